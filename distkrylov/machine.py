@@ -1,0 +1,68 @@
+"""What this process may use: memory and cores."""
+
+from __future__ import annotations
+
+import os
+import resource
+import sys
+from collections.abc import Iterator
+from contextlib import suppress
+from pathlib import Path
+
+THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "BLIS_NUM_THREADS")
+
+
+def available_memory() -> int:
+    """Bytes that this node can still give us, under any cgroup limit (as in a SLURM job)."""
+    free = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+    with suppress(OSError, KeyError):
+        free = 1024 * _table(Path("/proc/meminfo"))["MemAvailable:"]
+    return max(0, min([free, *_cgroup_headroom()]))
+
+
+def _cgroup_headroom() -> Iterator[int]:
+    try:
+        groups = [line.split(":", 2) for line in Path("/proc/self/cgroup").read_text().splitlines()]
+    except OSError:
+        return
+    for _, controllers, name in groups:
+        if not controllers:
+            root, limit, used = "/sys/fs/cgroup", "memory.max", "anon"
+        elif "memory" in controllers.split(","):
+            root, limit, used = "/sys/fs/cgroup/memory", "memory.limit_in_bytes", "total_rss"
+        else:
+            continue
+        group = Path(name.lstrip("/"))
+        for level in (group, *group.parents):
+            # The page cache is left out of the use, because the kernel gives it back.
+            with suppress(OSError, ValueError, KeyError):
+                folder = root / level
+                yield int((folder / limit).read_text()) - _table(folder / "memory.stat")[used]
+
+
+def _table(path: Path) -> dict[str, int]:
+    rows = (line.split() for line in path.read_text().splitlines())
+    return {row[0]: int(row[1]) for row in rows}
+
+
+def peak_resident_bytes() -> int:
+    # ru_maxrss starts from the parent's peak after a fork, so Linux's own counter comes first.
+    with suppress(OSError):
+        for line in Path("/proc/self/status").read_text().splitlines():
+            if line.startswith("VmHWM:"):
+                return 1024 * int(line.split()[1])
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    return peak if sys.platform == "darwin" else 1024 * peak
+
+
+def user_set_threads() -> bool:
+    return any(os.environ.get(name) for name in THREAD_VARIABLES)
+
+
+def in_units(size: float) -> str:
+    """A byte count as people write it: 1.3 GB."""
+    for unit in ("B", "kB", "MB", "GB", "TB"):
+        if size < 999.5:
+            return f"{size:.3g} {unit}"
+        size /= 1000
+    return f"{size:.3g} PB"
