@@ -1,0 +1,99 @@
+"""MATLAB files of versions 4 to 7, through SciPy."""
+
+from __future__ import annotations
+
+import math
+import struct
+import warnings
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import scipy.io
+import scipy.sparse
+
+from .refusal import BadFile, require_memory
+from .variables import Variable, Variables, numeric_variable
+
+NUMERIC_CLASSES = {"double", "single", "logical"} | {
+    f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64)
+}
+OBJECT = "a MATLAB object; save its matrices instead, as from dssdata"
+_HEADER_BYTES = 128
+
+
+def matlab_variables(path: Path) -> Variables:
+    _check_complete(path)
+    try:
+        with path.open("rb") as stream:
+            contents = scipy.io.whosmat(stream)
+    except TypeError:  # whosmat cannot list a file with an object in it, but loadmat can load one.
+        return _flattened(_load(path, None))
+    variables = {}
+    for name, shape, kind in contents:
+        if name.startswith("__"):
+            continue
+        if kind in ("struct", "object") and math.prod(shape) == 1:
+            variables.update(_flattened(_load(path, [name])))
+        elif kind in NUMERIC_CLASSES or kind == "sparse":
+            # SciPy lists dense and sparse logical matrices alike.
+            size = 0 if kind in ("sparse", "logical") else 8 * math.prod(map(int, shape))
+            variables[name] = numeric_variable(shape, partial(_load_matrix, path, name, shape, size))
+        else:
+            variables[name] = Variable(f"a {kind} array")
+    return variables
+
+
+def _check_complete(path: Path) -> None:
+    """SciPy lists a file that is cut short as if the lost variables had never been in it."""
+    file_size = path.stat().st_size
+    with path.open("rb") as stream:
+        head = stream.read(_HEADER_BYTES)
+        if 0 in head[:4]:  # Version 4 has no table of lengths.
+            return
+        tag = struct.Struct("<2I" if head.endswith(b"IM") else ">2I")
+        end = _HEADER_BYTES
+        while end < file_size:
+            stream.seek(end)
+            end += tag.size + tag.unpack(stream.read(tag.size).ljust(tag.size, b"\0"))[1]
+    if end > file_size:
+        raise BadFile(f"its variables take at least {end} bytes, but it has {file_size}: it is truncated")
+
+
+def _load(path: Path, names: list[str] | None) -> dict[str, Any]:
+    with path.open("rb") as stream, warnings.catch_warnings():
+        # These concern the sparse class returned and the names of objects, neither of which is kept.
+        warnings.simplefilter("ignore")
+        contents = scipy.io.loadmat(stream, variable_names=names)
+    return {name: value for name, value in contents.items() if not name.startswith("__")}
+
+
+def _load_matrix(path: Path, name: str, shape: tuple[int, ...], size: int) -> Any:
+    require_memory(f"a dense matrix of shape {shape}", size)
+    value = _load(path, [name])[name]
+    if isinstance(value, str):  # loadmat puts its error message in the variable's place.
+        raise BadFile(f"is damaged ({value})")
+    return value
+
+
+def _flattened(values: dict[str, Any], prefix: str = "") -> Variables:
+    variables = {}
+    for field, value in values.items():
+        name = prefix + field
+        if isinstance(value, scipy.io.matlab.MatlabOpaque):
+            variables[name] = Variable(OBJECT)
+        elif not (scipy.sparse.issparse(value) or isinstance(value, np.ndarray)):
+            variables[name] = Variable("unreadable data")
+        elif value.dtype.kind in "biufc":
+            variables[name] = numeric_variable(value.shape, partial(_same, value))
+        elif value.dtype.names and value.size == 1:
+            fields = {key: value.flat[0][key] for key in value.dtype.names}
+            variables.update(_flattened(fields, f"{name}."))
+        else:
+            variables[name] = Variable("text" if value.dtype.kind == "U" else "a cell or struct array")
+    return variables
+
+
+def _same(value: Any) -> Any:
+    return value
