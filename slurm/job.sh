@@ -1,0 +1,32 @@
+# shellcheck shell=bash
+# What the jobs have in common. They set DISTKRYLOV_SLURM, this folder, and source it.
+
+source "$DISTKRYLOV_SLURM/site.sh"
+RESULTS=${RESULTS:-results}
+
+if [[ -n $MODULES ]]; then
+    # shellcheck disable=SC2086
+    module load $MODULES || exit
+fi
+if ! command -v "$DISTKRYLOV_PYTHON" >/dev/null; then
+    echo "job: no Python at $DISTKRYLOV_PYTHON: run scripts/setup, or name one in slurm/site.sh" >&2
+    exit 2
+fi
+
+# solve OPTION...: solve the convection-diffusion problem on the job's ranks, and return the exit status.
+solve() {
+    local launcher options child
+    read -ra launcher <<<"$LAUNCHER"
+    read -ra options <<<"${SOLVER_OPTIONS-}"
+    set -- "${launcher[@]}" "$DISTKRYLOV_PYTHON" -m distkrylov.run --backend petsc --problem convdiff \
+        "$@" "${options[@]}"
+    echo "job: $SLURM_JOB_ID on $SLURM_NTASKS ranks: $*" >&2
+    # In the background, because bash puts off its traps while a command runs in the foreground.
+    "$@" &
+    child=$!
+    # Always SIGUSR1: srun and mpiexec answer SIGTERM by killing the ranks.
+    trap 'kill -s USR1 "$child" 2>/dev/null' USR1 TERM
+    while kill -0 "$child" 2>/dev/null; do wait "$child"; done
+    trap : USR1 TERM
+    wait "$child"
+}
