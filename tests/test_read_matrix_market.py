@@ -110,6 +110,7 @@ def test_a_number_is_never_read_in_part(read, value):
         (CLEAN.replace("real", "quaternion"), "line 1: the banner's field is 'quaternion'"),
         (CLEAN.replace("general", "symmetric"), "line 3: a symmetric matrix must be square"),
         (GENERAL.replace("general", "symmetric") + "2 2 2\n2 1 7\n1 2 7\n", "line 4: .* both given"),
+        ('"' + CLEAN, "line 1: something precedes the Matrix Market banner"),
         (GENERAL, "ends before the Matrix Market size line"),
         (CLEAN.removeprefix(GENERAL), "line 2: .* Matrix Market without its first line"),
         (GENERAL + "9 9 1000000000000\n1 1 1\n", "line 2: .* 5999999999999 bytes, but the file has 70"),

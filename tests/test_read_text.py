@@ -104,6 +104,7 @@ def test_shapes_and_spellings(read, content, expected):
         ("1,5;2\n3.5;4\n", "line 2: .* one decimal mark"),
         ("1,234\t2\n5\t12,000\n", "line 1: .* or a thousands separator"),
         ("1 234,5\t2\n6 000\t3\n", "line 1: '1 234,5' in column 1 is not a number"),
+        ("a,b\n1,\n2,\n", "line 2: the cell in column 2 is empty"),
         ("0,8414\n1,9093\n", "line 1: .* two numbers, or one with a decimal comma"),
         ("b\n1,5\n2,5\n", "line 2: .* two numbers, or one with a decimal comma"),
         ("0,1\n1.5,2.0\n3.0,4.0\n", "line 1: .* column numbers or data"),

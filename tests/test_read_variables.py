@@ -1,4 +1,5 @@
 import gzip
+import struct
 import sys
 
 import numpy as np
@@ -130,6 +131,30 @@ def test_structs(path, form):
         read_system(path)
     assert_system(read_system(f"{path}:full"))
     assert read_system(f"{path}:reduced").C is None
+
+
+@pytest.mark.parametrize(("position", "byte"), [(176, 200), (145, 8)], ids=["value type", "complex flag"])
+def test_damage_that_would_crash_scipy(path, position, byte):
+    scipy.io.savemat(path, {"B": B, "C": C})
+    content = bytearray(path.read_bytes())
+    content[position] = byte
+    path.write_bytes(content)
+    with pytest.raises(InputError, match="is damaged"):
+        read_matrix(f"{path}:B")
+
+
+def test_an_object_beside_the_matrices(path):
+    def element(kind, content):
+        return struct.pack("=2I", kind, len(content)) + content + bytes(-len(content) % 8)
+
+    scipy.io.savemat(path, {"B": B})
+    content = path.read_bytes()
+    opaque_flags = element(6, struct.pack("=2I", 17, 0))
+    names = b"".join(element(1, name) for name in (b"model", b"MCOS", b"ss"))
+    path.write_bytes(content + element(14, opaque_flags + names + content[128:]))
+    assert values(read_matrix(path)) == B.tolist()
+    with pytest.raises(InputError, match="no variable A; .* MATLAB object"):
+        read_system(path)
 
 
 def test_v73_without_h5py(path, monkeypatch):

@@ -21,7 +21,7 @@ from typing import Any, BinaryIO, TextIO
 
 from .matrix_market_header import BANNER
 from .petsc_binary import index_size
-from .refusal import BadFile
+from .refusal import BadFile, quoted
 
 _HEAD_BYTES = 1 << 16
 _DECOMPRESSORS: dict[bytes, Callable[..., Any]] = {
@@ -88,7 +88,12 @@ def detect_format(path: Path) -> Format:
     text = head.decode(_encoding(head), errors="replace")
     if re.search(r"[\x00-\x08\x0e-\x19]", text[:512]):
         raise BadFile("is binary, but not a .npy, .npz, MATLAB or PETSc file")
-    return Format.MATRIX_MARKET if any(map(BANNER.match, text.splitlines())) else Format.TEXT
+    for number, line in enumerate(text.splitlines(), 1):
+        if BANNER.match(line):
+            return Format.MATRIX_MARKET
+        if "%%matrixmarket" in line.lower():
+            raise BadFile(f"something precedes the Matrix Market banner in {quoted(line)}", number)
+    return Format.TEXT
 
 
 def _is_matlab_4(head: bytes) -> bool:

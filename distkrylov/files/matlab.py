@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import struct
 import warnings
 from functools import partial
 from pathlib import Path
@@ -13,6 +12,7 @@ import numpy as np
 import scipy.io
 import scipy.sparse
 
+from .matlab_check import check_framing
 from .refusal import BadFile, require_memory
 from .variables import Variable, Variables, numeric_variable
 
@@ -20,11 +20,10 @@ NUMERIC_CLASSES = {"double", "single", "logical"} | {
     f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64)
 }
 OBJECT = "a MATLAB object; save its matrices instead, as from dssdata"
-_HEADER_BYTES = 128
 
 
 def matlab_variables(path: Path) -> Variables:
-    _check_complete(path)
+    check_framing(path)
     try:
         with path.open("rb") as stream:
             contents = scipy.io.whosmat(stream)
@@ -43,22 +42,6 @@ def matlab_variables(path: Path) -> Variables:
         else:
             variables[name] = Variable(f"a {kind} array")
     return variables
-
-
-def _check_complete(path: Path) -> None:
-    """SciPy lists a file that is cut short as if the lost variables had never been in it."""
-    file_size = path.stat().st_size
-    with path.open("rb") as stream:
-        head = stream.read(_HEADER_BYTES)
-        if 0 in head[:4]:  # Version 4 has no table of lengths.
-            return
-        tag = struct.Struct("<2I" if head.endswith(b"IM") else ">2I")
-        end = _HEADER_BYTES
-        while end < file_size:
-            stream.seek(end)
-            end += tag.size + tag.unpack(stream.read(tag.size).ljust(tag.size, b"\0"))[1]
-    if end > file_size:
-        raise BadFile(f"its variables take at least {end} bytes, but it has {file_size}: it is truncated")
 
 
 def _load(path: Path, names: list[str] | None) -> dict[str, Any]:

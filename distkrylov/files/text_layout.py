@@ -70,6 +70,8 @@ def find_layout(lines: list[Line]) -> Layout:
         names = split_cells(heading.text, delimiter)
         if not _is_numbered_header([heading, rows[0]], delimiter):
             _check_heading(heading, [name for name in names if name], len(used))
+    if len(names) == len(cells) and all(names):  # A named column must have values.
+        used = range(len(cells))
     # pandas and R leave the name of their column of row numbers empty.
     has_row_numbers = len(names) == len(cells) > 1 and not names[0] and all(names[1:]) and used.start == 0
     return Layout(delimiter, rows[0], len(cells), used, has_row_numbers)
