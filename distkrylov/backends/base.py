@@ -1,0 +1,238 @@
+"""The seam between the algorithms and a back end: layouts, blocks, operators, solvers."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+import numpy as np
+import scipy.sparse as sp
+
+from ..errors import CollectiveError
+from ..meter import count_work
+from .group import Group
+
+R = TypeVar("R", bound="Resource")
+B = TypeVar("B", bound="Backend")
+
+
+class Resource:
+    """Something that is freed at a known moment, in the same order on every rank."""
+
+    def __init__(self, backend: Backend) -> None:
+        self.backend = backend
+        backend.resources[id(self)] = self
+
+    def release(self) -> None:
+        """Give back what the resource holds."""
+
+    def free(self) -> None:
+        if self.backend.resources.pop(id(self), None) is not None:
+            self.release()
+
+    def __enter__(self: R) -> R:
+        return self
+
+    def __exit__(self, _kind: object, error: BaseException | None, _trace: object) -> None:
+        # Freeing can be collective. After an error on this rank alone, the back end does it later.
+        if error is None or isinstance(error, CollectiveError):
+            self.free()
+
+
+class Block(Resource):
+    """A tall matrix. `array` is a column-major view of this rank's rows, valid until `free`."""
+
+    array: np.ndarray
+
+    def release(self) -> None:
+        del self.array
+
+    def hand_over(self) -> Any:
+        """The back end's own object, which now belongs to the caller."""
+        del self.backend.resources[id(self)]
+        return self.array
+
+
+@dataclass(frozen=True)
+class Layout:
+    """Rank r holds rows `offsets[r]` up to `offsets[r + 1]`."""
+
+    backend: Backend
+    offsets: tuple[int, ...]
+
+    @property
+    def group(self) -> Group:
+        return self.backend.group
+
+    @property
+    def size(self) -> int:
+        return self.offsets[-1]
+
+    @property
+    def start(self) -> int:
+        return self.offsets[self.group.rank]
+
+    @property
+    def stop(self) -> int:
+        return self.offsets[self.group.rank + 1]
+
+    @property
+    def local_size(self) -> int:
+        return self.stop - self.start
+
+    def allocate(self, columns: int) -> Block:
+        """A block of zeros. Collective."""
+        return self.backend.allocate(self, columns)
+
+    def block(self, rows: np.ndarray) -> Block:
+        """A block with a copy of these local rows. Collective."""
+        block = self.allocate(rows.shape[1])
+        block.array[:] = rows
+        return block
+
+    def doubled(self) -> Layout:
+        return Layout(self.backend, tuple(2 * offset for offset in self.offsets))
+
+    def take(self, rows: Any, source: Layout) -> Any:
+        """Move local rows, dense or CSR, from another layout into this one. Collective."""
+        if source.offsets == self.offsets:
+            return rows
+
+        def piece_for(rank: int) -> Any:
+            first, last = (max(0, offset - source.start) for offset in self.offsets[rank : rank + 2])
+            return rows[first:last]
+
+        pieces = self.group.exchange(piece_for, self._holders(source), source._holders(self))
+        pieces = pieces or [rows[:0]]
+        return sp.vstack(pieces, format="csr") if sp.issparse(rows) else np.vstack(pieces)
+
+    def _holders(self, other: Layout) -> list[int]:
+        """The ranks that hold, in this layout, some of this rank's rows in the other."""
+        shared = np.minimum(self.offsets[1:], other.stop) - np.maximum(self.offsets[:-1], other.start)
+        return np.flatnonzero(shared > 0).tolist()
+
+    def gather(self, rows: np.ndarray) -> np.ndarray:
+        """The whole block on every rank. Collective."""
+        whole = np.empty((self.size, rows.shape[1]), rows.dtype, order="F")
+        for rank in range(self.group.size):
+            whole[self.offsets[rank] : self.offsets[rank + 1]] = self.group.broadcast(rows, rank)
+        return whole
+
+
+class Operator(Resource, ABC):
+    """A square matrix, assembled or known only by its action."""
+
+    #: Entries in this rank's rows, or None if the operator is matrix-free.
+    entries: int | None = None
+
+    def __init__(self, layout: Layout) -> None:
+        super().__init__(layout.backend)
+        self.layout = layout
+
+    @property
+    def assembled(self) -> bool:
+        return self.entries is not None
+
+    def apply(self, X: np.ndarray, out: np.ndarray) -> None:
+        """out = A X, on column-major local rows. Collective."""
+        if X.shape[1]:
+            self._multiply(X, out)
+            entries, per_product = self.entries or 0, 8 if X.dtype.kind == "c" else 2
+            count_work(per_product * entries * X.shape[1], entries * (X.itemsize + 4) + 2 * X.nbytes)
+
+    @abstractmethod
+    def _multiply(self, X: np.ndarray, out: np.ndarray) -> None: ...
+
+    @abstractmethod
+    def adjoint(self, name: str) -> Operator:
+        """A*, formed once where A is assembled. Collective."""
+
+    def rows(self) -> sp.csr_matrix:
+        """This rank's rows of an assembled operator, with global column indices."""
+        raise TypeError("a matrix-free operator has no rows")
+
+
+class Solver(Resource, ABC):
+    """Solves A X = B for blocks. A failure raises `Stop` on every rank."""
+
+    #: Vectors that the solver keeps for itself. They count against `mem_max`.
+    own_vectors = 0
+    #: Scratch columns that it needs at least, and those that its last solve used.
+    least_scratch = 0
+    used_scratch = 0
+
+    @abstractmethod
+    def solve(self, B: np.ndarray, out: np.ndarray, scratch: np.ndarray) -> None:
+        """out = A⁻¹ B. `scratch` holds columns that the caller can spare. Collective."""
+
+
+class Backend(ABC):
+    """Owns every resource of a solve, and frees what is left on leaving its `with` block."""
+
+    name: str
+    dtype: np.dtype
+    can_factor = True
+
+    def __init__(self, group: Group) -> None:
+        self.group = group
+        self.resources: dict[int, Resource] = {}
+
+    def __enter__(self: B) -> B:
+        return self
+
+    def __exit__(self, _kind: object, error: BaseException | None, _trace: object) -> None:
+        if error is not None and not isinstance(error, CollectiveError):
+            self.group.end_unless_shared(error)
+        for resource in reversed(list(self.resources.values())):
+            resource.free()
+        self.group.close()
+
+    @contextmanager
+    def scope(self) -> Iterator[None]:
+        """Frees what was made inside it."""
+        earlier = list(self.resources.values())
+        yield
+        for resource in reversed([item for item in self.resources.values() if item not in earlier]):
+            resource.free()
+
+    def even_layout(self, size: int) -> Layout:
+        share, extra = divmod(size, self.group.size)
+        return Layout(self, tuple(share * rank + min(rank, extra) for rank in range(self.group.size + 1)))
+
+    def event(self, name: str) -> AbstractContextManager:
+        """Marks a phase in the back end's own profile."""
+        return nullcontext()
+
+    def stage(self, name: str) -> AbstractContextManager:
+        """Marks a method in the back end's own profile."""
+        return nullcontext()
+
+    def inner_option(self, name: str) -> str | None:
+        """The value of the PETSc option -inner_<name>."""
+        return None
+
+    @abstractmethod
+    def admit(self, name: str, dtype: np.dtype) -> None:
+        """Prepare for input of this type, or raise `InputError` if it would be truncated."""
+
+    @abstractmethod
+    def allocate(self, layout: Layout, columns: int) -> Block: ...
+
+    @abstractmethod
+    def matrix(self, layout: Layout, rows: Any) -> Operator:
+        """An operator from this rank's rows, CSR or dense. Collective."""
+
+    @abstractmethod
+    def factor(self, A: Operator, definite: bool) -> Solver:
+        """A direct solver. `definite` says that A looks Hermitian positive definite. Collective."""
+
+    @abstractmethod
+    def preconditioner(self, A: Operator, kind: str, definite: bool) -> Solver:
+        """An approximate inverse, which is Hermitian if `definite`. Collective."""
+
+    @abstractmethod
+    def ksp(self, A: Operator, kind: str | None, definite: bool, tol: float, count: Callable) -> Solver:
+        """PETSc's own Krylov solver. It reports its products through `count(matvecs)`."""

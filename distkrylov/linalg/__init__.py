@@ -1,0 +1,1 @@
+"""Tall-skinny kernels: Gram-Schmidt, TSQR, compression."""

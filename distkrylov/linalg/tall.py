@@ -1,0 +1,97 @@
+"""Local kernels on tall column-major arrays. They never communicate."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy.linalg import get_blas_funcs
+
+from ..meter import count_work
+
+EPS = float(np.finfo(float).eps)
+TILE_BYTES = 1 << 20
+
+
+def adjoint(M: np.ndarray) -> np.ndarray:
+    return M.conj().T
+
+
+def hermitian_part(M: np.ndarray) -> np.ndarray:
+    return (M + adjoint(M)) / 2
+
+
+def count_products(X: np.ndarray, products: int, columns_moved: int) -> None:
+    """Record `products` multiply-adds for each row of X, and the columns read or written."""
+    count_work((8 if X.dtype.kind == "c" else 2) * len(X) * products, len(X) * X.itemsize * columns_moved)
+
+
+def inner(X: np.ndarray, Y: np.ndarray) -> np.ndarray:
+    """X* Y."""
+    count_products(X, X.shape[1] * Y.shape[1], X.shape[1] + Y.shape[1] * (not np.may_share_memory(X, Y)))
+    if not X.size or not Y.size:
+        return np.zeros((X.shape[1], Y.shape[1]), X.dtype)
+    return get_blas_funcs("gemm", (X, Y))(1.0, X, Y, trans_a=2)
+
+
+def gram(blocks: Sequence[np.ndarray]) -> np.ndarray:
+    """B* B, where B is the blocks side by side."""
+
+    def diagonal(X: np.ndarray) -> np.ndarray:
+        if not X.size:
+            return inner(X, X)
+        count_products(X, X.shape[1] * (X.shape[1] + 1) // 2, X.shape[1])
+        return get_blas_funcs("herk" if X.dtype.kind == "c" else "syrk", (X,))(1.0, X, trans=2)
+
+    edges = np.cumsum([0] + [X.shape[1] for X in blocks])
+    upper = np.zeros((edges[-1], edges[-1]), blocks[0].dtype)
+    for j, Y in enumerate(blocks):
+        for i, X in enumerate(blocks[: j + 1]):
+            upper[edges[i] : edges[i + 1], edges[j] : edges[j + 1]] = inner(X, Y) if i < j else diagonal(X)
+    return np.triu(upper) + adjoint(np.triu(upper, 1))
+
+
+def accumulate(out: np.ndarray, X: np.ndarray, coefficients: np.ndarray) -> None:
+    """out += X coefficients, in place."""
+    count_products(X, coefficients.size, X.shape[1] + 2 * out.shape[1])
+    if X.size and out.size:
+        if not out.flags.f_contiguous:  # BLAS would update a copy
+            raise TypeError("accumulate needs whole columns of a column-major array")
+        get_blas_funcs("gemm", (out,))(1.0, X, coefficients, 1.0, out, overwrite_c=True)
+
+
+def combine(blocks: Sequence[np.ndarray], coefficients: np.ndarray, out: np.ndarray) -> None:
+    """out = B coefficients, where B is the blocks side by side. `out` may overlap them.
+
+    Rows go through a cache-sized tile, so that no second copy of a basis is ever needed.
+    """
+    count_products(out, coefficients.size, sum(coefficients.shape))
+    rows, width = out.shape
+    if not rows or not width:
+        return
+    edges = np.cumsum([0] + [X.shape[1] for X in blocks])
+    transposed = np.ascontiguousarray(coefficients.T, out.dtype)
+    parts = [(X, transposed[:, a:b]) for X, a, b in zip(blocks, edges, edges[1:], strict=False) if b > a]
+    if not parts:
+        out[:] = 0
+        return
+    height = min(rows, max(1024, min(8192, TILE_BYTES // (width * out.itemsize))))
+    total, term = np.empty((2, width, height), out.dtype)
+    for start in range(0, rows, height):
+        tile = slice(start, start + height)
+        size = min(height, rows - start)
+        np.matmul(parts[0][1], parts[0][0][tile].T, out=total[:, :size])
+        for X, part in parts[1:]:
+            total[:, :size] += np.matmul(part, X[tile].T, out=term[:, :size])
+        out[tile] = total[:, :size].T
+
+
+def probe_vector(start: int, stop: int, seed: int) -> np.ndarray:
+    """Rows of a fixed pseudo-random vector in [-1, 1), the same however the rows are split.
+
+    Checkpoints identify their equation through these values, so they must never change.
+    """
+    state = (np.arange(start, stop, dtype=np.uint64) + np.uint64(1 + (seed << 48))) * np.uint64(0x9E3779B97F4A7C15)
+    for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):  # SplitMix64's constants
+        state = (state ^ (state >> np.uint64(shift))) * np.uint64(factor)
+    return (state >> np.uint64(11)) * 2.0**-52 - 1.0
