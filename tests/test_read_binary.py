@@ -98,9 +98,7 @@ def test_rows_past_two_to_the_31_entries_take_little_memory(tmp_path):
     assert (row.indices.tolist(), row.data.tolist()) == ([2**31 + 1], [2.5])
 
     with path.open("wb") as stream:
-        np.lib.format.write_array_header_1_0(
-            stream, {"descr": "<f8", "fortran_order": False, "shape": (3, 2**30)}
-        )
+        np.lib.format.write_array_header_1_0(stream, {"descr": "<f8", "fortran_order": False, "shape": (3, 2**30)})
         stream.seek(8 * (3 * 2**30 - 1), os.SEEK_CUR)
         stream.write(np.array(7, "<f8").tobytes())
     tracemalloc.start()

@@ -21,11 +21,7 @@ def save_v73(path, variables):
     h5py = pytest.importorskip("h5py")
 
     def stored(values):
-        return (
-            np.rec.fromarrays([values.real, values.imag], names="real,imag")
-            if values.dtype == complex
-            else values
-        )
+        return np.rec.fromarrays([values.real, values.imag], names="real,imag") if values.dtype == complex else values
 
     def put(group, name, value):
         if isinstance(value, dict):

@@ -40,9 +40,7 @@ def check_framing(path: Path) -> None:
             start = position + _TAG_BYTES
             position = start + length
             if position > file_size:
-                raise BadFile(
-                    f"its variables take at least {position} bytes, not {file_size}: it is truncated"
-                )
+                raise BadFile(f"its variables take at least {position} bytes, not {file_size}: it is truncated")
             if kind == _MATRIX:  # A compressed variable has a checksum instead.
                 _check_array(stream, order, _Element(kind, start, position))
 

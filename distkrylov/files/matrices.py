@@ -30,9 +30,7 @@ def require_dense_memory(shape: tuple[int, int], itemsize: int, line: int | None
     require_memory(f"a dense {shape[0]}×{shape[1]} matrix", shape[0] * shape[1] * itemsize, line)
 
 
-def require_sparse_memory(
-    shape: tuple[int, ...], entries: int, itemsize: int, line: int | None = None
-) -> None:
+def require_sparse_memory(shape: tuple[int, ...], entries: int, itemsize: int, line: int | None = None) -> None:
     index_size = 4 if max(*shape, entries) < 2**31 else 8
     size = (shape[0] + 1) * index_size + entries * (index_size + itemsize)
     require_memory(f"a sparse {shape[0]}×{shape[1]} matrix with {entries} entries", size, line)

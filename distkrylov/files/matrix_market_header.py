@@ -10,9 +10,7 @@ from .matrices import require_dense_memory, require_sparse_memory
 from .refusal import BadFile, quoted
 from .spelling import plain
 
-BANNER = re.compile(
-    r"[\s\ufeff]*(%%\s*matrixmarket|%*\s*matrix ?market(?=\s+(matrix|vector)\s+(co|ar)))", re.I
-)
+BANNER = re.compile(r"[\s\ufeff]*(%%\s*matrixmarket|%*\s*matrix ?market(?=\s+(matrix|vector)\s+(co|ar)))", re.I)
 _VALUES_BY_FIELD = {"real": 1, "double": 1, "integer": 1, "unsigned-integer": 1, "complex": 2, "pattern": 0}
 _BANNER_WORDS = {
     "object": ("matrix", "vector"),

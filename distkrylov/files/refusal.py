@@ -56,8 +56,7 @@ def require_length(claim: str, expected: int, actual: int) -> None:
     if actual != expected:
         verdict = "it is truncated" if actual < expected else "something else follows the matrix"
         raise BadFile(
-            f"the header describes {claim}, which takes {expected} bytes, "
-            f"but the file has {actual}: {verdict}"
+            f"the header describes {claim}, which takes {expected} bytes, but the file has {actual}: {verdict}"
         )
 
 

@@ -42,9 +42,7 @@ def read_system(path: str | os.PathLike[str]) -> System:
                 files = _files_of_stem(file, "")
             if "A" not in files:
                 found = "is a directory with no file such as A.mtx" if file.is_dir() else "no such file"
-                raise BadFile(
-                    f"{found}, nor is there a {file.name}.A, {file.name}.A.mtx or {file.name}_A.mtx"
-                )
+                raise BadFile(f"{found}, nor is there a {file.name}.A, {file.name}.A.mtx or {file.name}_A.mtx")
             matrices = _from_files(files, None)
         present = {letter: matrix for letter, matrix in matrices.items() if 0 not in matrix.shape}
         if "A" not in present:

@@ -89,9 +89,7 @@ class _DecimalMarks:
         if "," in numbers:
             self._comma = self._comma or row
             if not self._comma_is_decimal:
-                self._comma_is_decimal = not all(
-                    map(_MAYBE_THOUSANDS.fullmatch, _COMMA_NUMBER.findall(numbers))
-                )
+                self._comma_is_decimal = not all(map(_MAYBE_THOUSANDS.fullmatch, _COMMA_NUMBER.findall(numbers)))
         if self._point and self._comma:
             raise BadFile(
                 f"{quoted(row.text)}: numbers have a comma on line {self._comma.number} and a point on "
@@ -154,12 +152,7 @@ def _without_row_numbers(matrix: np.ndarray, layout: Layout) -> np.ndarray:
 def _refuse_hidden_header(matrix: np.ndarray, layout: Layout, sample: list[Line]) -> None:
     """A first row of numbers that looks like column numbers, or like a Matrix Market size line."""
     rows, columns = matrix.shape
-    if (
-        rows == columns
-        or rows < 3
-        or columns < 2
-        or any(line.number < layout.first.number for line in sample)
-    ):
+    if rows == columns or rows < 3 or columns < 2 or any(line.number < layout.first.number for line in sample):
         return
     cells = [split_cells(line.text, layout.delimiter) for line in sample[:10]]
     fractions_follow = all(re.search("[.,eE]", cell) for row in cells[1:] for cell in row)

@@ -116,9 +116,7 @@ def _check_heading(heading: Line, cells: list[str], width: int) -> None:
         is_row = values[0] and not has_words
     if is_row:
         word = next((cell for cell in cells if parse_cell(cell) is None), heading.text)
-        raise BadFile(
-            f"{quoted(word)} is not a number; if the line is a title, start it with #", heading.number
-        )
+        raise BadFile(f"{quoted(word)} is not a number; if the line is a title, start it with #", heading.number)
 
 
 def _is_decimal_comma_column(headings: list[Line], rows: list[Line]) -> bool:

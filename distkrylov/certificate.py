@@ -1,0 +1,71 @@
+"""The true residual, computed from the factors of the solution."""
+
+from __future__ import annotations
+
+from bisect import bisect_left
+
+import numpy as np
+import scipy.linalg as la
+
+from .equation import Side
+from .linalg.symmetry import sandwich
+from .linalg.tsqr import tsqr
+from .meter import phase
+from .state import State
+
+#: Trimming may raise the residual by this factor, and to this share of the tolerance.
+TRIM_GROWTH, TRIM_LIMIT = 3.0, 0.99
+
+
+class Certificate:
+    """The residual of X = L Σ R* is [A L, E L, C] K [B* R, E R, D]*, with K = [[0, Σ], [Σ, 0]] ⊕ S.
+
+    Rank 0 keeps the triangular factors of the two tall blocks. From them it can tell the true
+    residual for any subset of the columns of X at no further cost. Collective.
+    """
+
+    def __init__(self, state: State) -> None:
+        self.state = state
+        state.solution.polish()
+        self.values = state.solution.values
+        with phase("verification"):
+            self._triangles = [tsqr(state.group, self._factor(i)) for i in range(len(state.sides))]
+            self.residual = self.residual_of(np.arange(len(self.values)))
+
+    def residual_of(self, columns: np.ndarray) -> float:
+        return self.state.group.decide(lambda: self._norm(columns))
+
+    def trim(self, columns: np.ndarray, residual: float, tol: float) -> tuple[np.ndarray, float]:
+        """The fewest leading columns that keep the residual near what it is and within `tol`."""
+        allowed = min(TRIM_GROWTH * residual, TRIM_LIMIT * tol)
+
+        def search() -> tuple[np.ndarray, float]:
+            rank = bisect_left(range(len(columns)), True, key=lambda r: self._norm(columns[:r]) <= allowed)
+            return columns[:rank], self._norm(columns[:rank])
+
+        with phase("verification"):
+            return self.state.group.decide(search)
+
+    def restart(self, tol: float, max_rank: int) -> None:
+        """Make the true residual the right-hand side that is left to solve for."""
+        with phase("verification"):
+            factors = [self._factor(i) for i in range(len(self.state.sides))]
+            self.state.replace_residual(factors, self._core(self.values), tol, max_rank)
+
+    def _factor(self, index: int) -> list[np.ndarray]:
+        state = self.state
+        side: Side = state.sides[index]
+        X = state.solution.factors[index]
+        product = np.empty_like(X, order="F")
+        side.A.apply(X, product)
+        state.stats.check_matvecs += X.shape[1]
+        return [product, side.times_mass(X), state.equation.factors[index]]
+
+    def _core(self, values: np.ndarray) -> np.ndarray:
+        swapped = np.kron([[0, 1], [1, 0]], np.diag(values))
+        return la.block_diag(swapped, self.state.rhs_core) if len(values) else self.state.rhs_core
+
+    def _norm(self, columns: np.ndarray) -> float:
+        values = np.zeros_like(self.values)
+        values[columns] = self.values[columns]
+        return self.state.form.size(sandwich(self._triangles, self._core(values)))

@@ -1,0 +1,138 @@
+"""The flags that `run` and `compare` share."""
+
+from __future__ import annotations
+
+import argparse
+import re
+import sys
+from dataclasses import fields
+from typing import Any, NoReturn
+
+from .. import __version__
+from ..errors import InputError
+from ..options import INNER_SOLVERS, NORMS, Options
+from .launch import is_first
+
+#: The paper's grid size and memory budget for each problem.
+PROBLEMS = {"convdiff": (25, 264), "laplace": (100, 96), "laplace-exp": (100, 250)}
+LARGE_CONVDIFF_MEM_MAX = 324
+MATRICES = "ABCDES"
+
+
+class Parser(argparse.ArgumentParser):
+    """Speaks once however many ranks run it."""
+
+    def __init__(self, name: str, description: str | None) -> None:
+        super().__init__(f"python -m distkrylov.{name}", description=description, allow_abbrev=False)
+
+    def error(self, message: str) -> NoReturn:
+        raise InputError(f"{message} (see --help)")
+
+    def _print_message(self, message: str, file: Any = None) -> None:
+        if is_first():
+            super()._print_message(message, file)
+
+    def parse_with_petsc(self, argv: list[str] | None) -> tuple[argparse.Namespace, list[str]]:
+        """A word with one dash is PETSc's, with the value that follows it."""
+        own: list[str] = []
+        petsc: list[str] = []
+        takes_value = False
+        for word in sys.argv[1:] if argv is None else argv:
+            is_petsc = bool(re.match(r"-[A-Za-z]", word)) and word != "-h"
+            if is_petsc and f"-{word}" in self._option_string_actions:
+                self.error(f"{word} needs two dashes: -{word}")
+            (petsc if is_petsc or (takes_value and not word.startswith("--")) else own).append(word)
+            takes_value = is_petsc
+        return self.parse_args(own), petsc
+
+
+def solver_parser(name: str, description: str | None) -> Parser:
+    parser = Parser(name, description)
+    parser.epilog = "PETSc's own options, such as -log_view or -inner_pc_type gamg, are passed on."
+    parser.add_argument("--version", action="version", version=f"distkrylov {__version__}")
+
+    add = parser.add_argument_group("a problem of the paper (the default is convdiff)").add_argument
+    add("--problem", choices=PROBLEMS)
+    add("--n", type=int, help="grid points in each direction (25 for convdiff, else 100)")
+    add("--seed", type=int, help="of the random right-hand side (0)")
+    add("--unnormalized", action="store_true", help="do not scale the right-hand side to norm 1")
+
+    add = parser.add_argument_group("your own equation, from files (FILE or FILE:VARIABLE)").add_argument
+    add("--A", metavar="FILE", help="n×n")
+    add("--B", metavar="FILE", help="m×m: solve A X + X B + C D* = 0")
+    add("--C", metavar="FILE", help="n×s; without --B, solve A X E* + E X A* + C S C* = 0")
+    add("--D", metavar="FILE", help="m×s")
+    add("--E", metavar="FILE", help="the mass matrix of a Lyapunov equation")
+    add("--S", metavar="FILE", help="s×s Hermitian")
+    add("--trans", action="store_true", help="solve A* X E + E* X A + C S C* = 0")
+    add(
+        "--system",
+        metavar="FILE",
+        help="a .mat or .npz with A, B, C and perhaps E, or the stem of .A .B .C .E",
+    )
+    add("--gramian", choices=("controllability", "observability"), help="of the system (controllability)")
+
+    add = parser.add_argument_group("the solver").add_argument
+    add("--tol", type=float, help="bound on the true relative residual (1e-6)")
+    add("--norm", choices=NORMS, help="(fro)")
+    add(
+        "--mem-max",
+        type=int,
+        metavar="VECTORS",
+        help="the most basis vectors held at once, both sides together",
+    )
+    add("--max-restarts", type=int, metavar="N", help="(1000)")
+    add("--compress-tol", type=float, metavar="DELTA", help="the paper's single absolute truncation tolerance")
+    add("--psd", action="store_true", help="return a positive semidefinite solution of a Lyapunov equation")
+    add("--inner", choices=INNER_SOLVERS, help="linear solver in EKSM and ADI (direct)")
+    add("--pc", help="its preconditioner: none, ilu, jacobi, or any of PETSc's")
+    add("--inner-tol", type=float, metavar="TOL", help="its tolerance (tol/100)")
+    add("--check-every", type=int, metavar="N", help="estimate the residual every N iterations (adaptive)")
+    add("--max-time", type=float, metavar="SECONDS", help="stop in time, with the best solution so far")
+    add("--backend", choices=("petsc", "serial"), help="(petsc wherever it can be imported)")
+    add("--quiet", action="store_true", help="show no progress")
+    return parser
+
+
+def settle_source(args: argparse.Namespace) -> None:
+    """Check that the flags describe one equation, and fill in the paper's defaults."""
+    files = [f"--{name}" for name in MATRICES if getattr(args, name) is not None]
+    model = [f"--{name}" for name in ("problem", "n", "seed") if getattr(args, name) is not None]
+    model += ["--unnormalized"] * args.unnormalized
+    sources = [flags[0] for flags in (model, files, ["--system"] * (args.system is not None)) if flags]
+    if len(sources) > 1:
+        raise InputError(f"{sources[0]} and {sources[1]} describe different equations: give one of them")
+    if args.system is None and (args.gramian or getattr(args, "hsv", False)):
+        raise InputError("--gramian and --hsv need --system")
+    if args.system is not None and args.trans:
+        raise InputError("--trans does not go with --system: use --gramian observability")
+    if files:
+        _check_files(args)
+    elif args.system is None:
+        _settle_problem(args)
+
+
+def _check_files(args: argparse.Namespace) -> None:
+    if args.A is None or args.C is None:
+        raise InputError("an equation needs --A and --C. For a system with inputs and outputs, use --system")
+    if (args.B is None) != (args.D is None):
+        raise InputError("a Sylvester equation needs both --B and --D, and a Lyapunov equation neither")
+    if args.B is not None and (args.E or args.S or args.trans):
+        raise InputError("--E, --S and --trans are for Lyapunov equations, but --B was given")
+
+
+def _settle_problem(args: argparse.Namespace) -> None:
+    args.problem = args.problem or "convdiff"
+    n, mem_max = PROBLEMS[args.problem]
+    args.n, args.seed = n if args.n is None else args.n, args.seed or 0
+    if args.n < 1 or args.seed < 0:
+        raise InputError("--n must be positive, and --seed must not be negative")
+    if args.problem == "convdiff" and args.trans:
+        raise InputError("--trans is for Lyapunov equations, but convdiff is a Sylvester equation")
+    if args.mem_max is None:
+        args.mem_max = LARGE_CONVDIFF_MEM_MAX if args.problem == "convdiff" and args.n > n else mem_max
+    args.method = getattr(args, "method", None) or "restarted"
+
+
+def solver_keywords(args: argparse.Namespace) -> dict[str, Any]:
+    return {field.name: getattr(args, field.name, None) for field in fields(Options)}

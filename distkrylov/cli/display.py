@@ -1,0 +1,99 @@
+"""What a person sees: progress on standard error, and a summary or a table on standard output."""
+
+from __future__ import annotations
+
+import math
+import os
+import sys
+from collections.abc import Sequence
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+from ..machine import in_units
+from ..records import Progress
+
+LIVE_SECONDS, LOG_SECONDS = 0.1, 5.0
+
+
+class Display:
+    """One line that is redrawn on a terminal. In a log, a line for each cycle and every few seconds."""
+
+    def __init__(self, speaks: bool, quiet: bool) -> None:
+        self.speaks, self.quiet, self.live = speaks, quiet, _on_terminal()
+        self.notes: list[str] = []
+        self._shown: Progress | None = None
+        self._line_open = False
+
+    def progress(self, record: Progress) -> None:
+        last, interval = self._shown, LIVE_SECONDS if self.live else LOG_SECONDS
+        same_cycle = last and (last.restarts, last.method) == (record.restarts, record.method)
+        if not self.speaks or self.quiet or (last and same_cycle and record.seconds - last.seconds < interval):
+            return
+        line = (
+            f"iteration {record.iteration:4d}  restarts {record.restarts:2d}  residual {record.residual:.2e}  "
+            f"rank {record.solution_rank:3d}  {record.seconds:6.1f} s"
+        )
+        self._shown, self._line_open = record, self.live
+        self._write(f"\r{line}\x1b[K" if self.live else f"{line}\n")
+
+    def note(self, text: str) -> None:
+        self.clear()
+        self.notes.append(text)
+        if self.speaks:
+            self._write(f"note: {text}\n")
+
+    def clear(self) -> None:
+        if self._line_open:
+            self._write("\r\x1b[K")
+        self._shown, self._line_open = None, False
+
+    def _write(self, text: str) -> None:
+        with suppress(OSError):  # a log on a full disk must not end the solve
+            sys.stderr.write(text)
+            sys.stderr.flush()
+
+
+def _on_terminal() -> bool:
+    if choice := os.environ.get("DISTKRYLOV_PROGRESS"):
+        return choice == "live"
+    if "OMPI_COMM_WORLD_SIZE" in os.environ:  # the ranks write to pipes, so look at mpiexec's own stream
+        with suppress(OSError):
+            return str(Path(f"/proc/{os.getppid()}/fd/2").readlink()).startswith(("/dev/pts/", "/dev/tty"))
+    return sys.stderr.isatty()
+
+
+def summary_text(summary: dict[str, Any]) -> str:
+    products = f"{summary['a_matvecs']} with A in {summary['a_calls']} calls"
+    if summary["b_calls"]:
+        products += f", {summary['b_matvecs']} with B in {summary['b_calls']} calls"
+    ranks = f"{summary['ranks']} rank{'s' * (summary['ranks'] > 1)}"
+    rows = {
+        "rank": summary["rank"],
+        "residual": f"{summary['residual']:.2e} (a-priori bound {summary['residual_bound']:.2e})",
+        "iterations": f"{summary['iterations']} ({summary['restarts']} restarts)",
+        "matvecs": products,
+        "memory": f"{summary['peak_vectors']} basis vectors, {in_units(summary['peak_rss_bytes'])} resident",
+        "time": f"{summary['seconds']:.2f} s on {ranks} ({summary['backend']})",
+    }
+    return "\n".join([summary["message"], *(f"  {name:<11}{value}" for name, value in rows.items())])
+
+
+def table(rows: Sequence[dict[str, Any]]) -> str:
+    """Aligned columns, which are also a Markdown table."""
+    names = list(dict.fromkeys(name for row in rows for name in row))
+    cells = [
+        [name.replace("_", " ") for name in names],
+        *([_cell(row.get(name)) for name in names] for row in rows),
+    ]
+    widths = [max(3, *map(len, column)) for column in zip(*cells, strict=True)]
+    cells.insert(1, ["-" * width for width in widths])
+    return "\n".join("| " + " | ".join(map(str.ljust, line, widths)) + " |" for line in cells)
+
+
+def _cell(value: Any) -> str:
+    if not isinstance(value, float):
+        return "" if value is None else str(value)
+    if not value or not math.isfinite(value) or abs(value) >= 100:
+        return f"{value:.0f}"
+    return f"{value:.1e}" if abs(value) < 0.005 else f"{value:.2f}" if abs(value) < 10 else f"{value:.1f}"

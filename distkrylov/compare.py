@@ -1,0 +1,122 @@
+"""Run several methods on one equation, and print a table of their counters."""
+
+from __future__ import annotations
+
+import argparse
+import csv
+import json
+import sys
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from . import signals
+from .cli import launch
+from .cli.arguments import Parser, settle_source, solver_keywords, solver_parser
+from .cli.display import Display, table
+from .errors import InputError
+from .options import INNER_SOLVERS, METHODS
+
+if TYPE_CHECKING:
+    from .backends.base import Backend
+
+DEFAULT = ("restarted", "two-pass", "eksm", "restarted-eksm", "adi")
+
+
+def main(argv: list[str] | None = None) -> int:
+    def program() -> int:
+        args, petsc_options = _parser().parse_with_petsc(argv)
+        settle_source(args)
+        variants = {name: _variant(name) for words in args.methods for name in words.split(",") if name}
+        with launch.open_backend(args.backend, petsc_options) as backend:
+            rows = _compare(backend, args, variants)
+            if backend.group.rank == 0:
+                _print(rows, args)
+        # A method that misses the tolerance is an outcome of the comparison, not its failure.
+        return launch.BAD_INPUT if all(row["reason"] == "refused" for row in rows) else 0
+
+    return launch.execute(program)
+
+
+def _parser() -> Parser:
+    parser = solver_parser("compare", __doc__)
+    group = parser.add_argument_group("the comparison")
+    group.add_argument(
+        "--methods",
+        nargs="+",
+        default=DEFAULT,
+        metavar="METHOD[:INNER[:PC]]",
+        help=f"such as restarted eksm:direct eksm:iterative:ilu ({' '.join(DEFAULT)})",
+    )
+    group.add_argument("--out", metavar="DIR", help="write each result to a folder below this one")
+    formats = group.add_mutually_exclusive_group()
+    formats.add_argument("--json", action="store_true", help="print a JSON list")
+    formats.add_argument("--csv", action="store_true", help="print CSV")
+    return parser
+
+
+def _variant(name: str) -> dict[str, str]:
+    parts = name.split(":")
+    if parts[0] not in METHODS or len(parts) > 3 or (parts[1:] and parts[1] not in INNER_SOLVERS):
+        raise InputError(
+            f"cannot compare {name!r}: give one of {', '.join(METHODS)}, "
+            f"perhaps followed by :{' or :'.join(INNER_SOLVERS)}, and then by a preconditioner"
+        )
+    return dict(zip(("method", "inner", "pc"), parts, strict=False))
+
+
+def _compare(backend: Backend, args: argparse.Namespace, variants: dict[str, dict[str, str]]) -> list[dict[str, Any]]:
+    from .cli.job import solve_shown, store
+    from .cli.sources import load_equation
+    from .files.results import open_output
+    from .solve import checked_options
+
+    display = Display(backend.group.rank == 0, args.quiet)
+    options = {name: checked_options(backend, solver_keywords(args) | variant) for name, variant in variants.items()}
+    outputs = {name: open_output(backend, Path(args.out, name.replace(":", "-"))) for name in variants if args.out}
+    equation, rows = load_equation(backend, args, display.note), []
+    for name in variants:
+        if not args.quiet:
+            display.note(f"running {name}")
+            display.notes.pop()
+        with backend.scope():
+            try:
+                solution = solve_shown(equation, options[name], display, started=None)
+            except InputError as refusal:
+                display.note(f"{name} cannot run: {refusal}")
+                rows.append({"method": name, "converged": False, "reason": "refused", "message": str(refusal)})
+                continue
+            rows.append(_row(name, store(outputs.get(name), equation, solution, args, {})))
+        if any(backend.group.allgather(signals.requested())):
+            break
+    return rows
+
+
+def _row(name: str, summary: dict[str, Any]) -> dict[str, Any]:
+    calls, matvecs = (summary[f"a_{what}"] + summary[f"b_{what}"] for what in ("calls", "matvecs"))
+    counts = ["converged", "reason", "iterations", "restarts", "rank", "a_calls", "a_matvecs", "b_calls", "b_matvecs"]
+    costs = ["inner_solves", "peak_vectors", "residual", "seconds", "message"]
+    return (
+        {"method": name}
+        | {key: summary[key] for key in counts}
+        | {"efficiency": matvecs / calls if calls else None}
+        | {key: summary[key] for key in costs}
+    )
+
+
+def _print(rows: list[dict[str, Any]], args: argparse.Namespace) -> None:
+    if args.json:
+        print(json.dumps(rows))
+    elif args.csv:
+        writer = csv.DictWriter(sys.stdout, max(rows, key=len), lineterminator="\n")
+        writer.writeheader()
+        writer.writerows(rows)
+    else:
+        hidden = {"converged", "message"}
+        if not any(row.get("b_calls") for row in rows):
+            hidden |= {"b_calls", "b_matvecs"}
+        print(table([{key: value for key, value in row.items() if key not in hidden} for row in rows]))
+    sys.stdout.flush()
+
+
+if __name__ == "__main__":
+    sys.exit(main())

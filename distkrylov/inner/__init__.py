@@ -1,0 +1,1 @@
+"""Linear solvers inside EKSM, ADI and the mass matrix, behind one interface."""

@@ -1,0 +1,60 @@
+"""Solves with the mass matrix, so that E⁻¹ A is applied and never formed."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..backends.base import Operator, Solver
+from ..equation import Side
+from ..errors import InputError
+from ..linalg.tall import gram, probe_vector
+from ..meter import phase
+from ..records import Stop
+from .block_krylov import BlockKrylov
+
+#: The error of a solve with E goes straight into the Arnoldi relation.
+TOLERANCE = 1e-14
+SINGULAR_GROWTH = 1e13
+
+
+class MassSolver:
+    """Direct where the back end can factor E, iterative otherwise. Refuses a singular E. Collective."""
+
+    def __init__(self, side: Side, E: Operator) -> None:
+        backend, traits = side.backend, side.mass_traits
+        definite = traits.hermitian and traits.sign > 0
+        self.side = side
+        self.solver: Solver
+        try:
+            with phase("factorization"):
+                if E.assembled and backend.can_factor:
+                    self.solver, self.vectors = backend.factor(E, definite), 0
+                    side.stats.factorizations += 1
+                else:
+                    jacobi = backend.preconditioner(E, "jacobi", definite) if E.assembled else None
+                    self.solver = BlockKrylov(E.layout, E.apply, jacobi, definite, TOLERANCE, interruptible=False)
+                    self.vectors = 4 if definite else 20
+            self._scratch = E.layout.allocate(self.vectors)
+            evidence = self._test(E)
+        except Stop as failure:
+            evidence = failure.advice
+        if evidence:
+            raise InputError(
+                f"E is singular ({evidence}). The equation needs an invertible E: "
+                "eliminate the algebraic constraints of a descriptor system first"
+            )
+
+    def solve(self, X: np.ndarray) -> None:
+        """X = E⁻¹ X, in place."""
+        if X.shape[1]:
+            with phase("inner_solves"):
+                self.solver.solve(X.copy(order="F"), X, self._scratch.array)
+
+    def _test(self, E: Operator) -> str:
+        """Rounding can hide a zero pivot, but not the growth of a solve. Row scaling does not count."""
+        layout = E.layout
+        x = probe_vector(layout.start, layout.stop, seed=1).astype(E.backend.dtype).reshape(-1, 1)
+        x *= np.asarray(abs(E.rows()).sum(axis=1)) if E.assembled else self.side.mass_traits.norm
+        self.solve(x)
+        growth = np.sqrt(layout.group.sum(gram([x]))[0, 0].real / layout.size)
+        return "" if growth < SINGULAR_GROWTH else f"its condition number is at least {growth:.0e}"

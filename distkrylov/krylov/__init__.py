@@ -1,0 +1,1 @@
+"""Krylov spaces and the projected equation."""

@@ -1,0 +1,63 @@
+"""The extended block Krylov space, spanned by the powers of M and of its inverse."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..equation import Side
+from ..inner.inverse import Inverse
+from ..records import Reason, Stop
+from ..state import State
+from .space import PolynomialSpace
+
+
+class ExtendedSpace(PolynomialSpace):
+    """A step adds a block from A⁻¹ E and one from E⁻¹ A. The inner solver works in the unused columns."""
+
+    least_blocks, useful_blocks = 4, 8
+    step_cost = 10.0
+
+    def __init__(self, state: State, side: Side, columns: int) -> None:
+        try:
+            self.inverse = Inverse(side, state.options)
+        except Stop as failure:
+            raise Stop(failure.reason, f"EKSM must solve with {side.name}, but {failure.advice}") from None
+        own = self.inverse.solver.own_vectors
+        columns = min(columns, state.budget.share - own)
+        if columns < self.least_blocks:
+            self.inverse.free()
+            raise Stop(Reason.MEM_MAX, f"the inner solver's {own} vectors leave no room for a basis: raise mem_max")
+        super().__init__(state, side, columns)
+        self.budget.hold(self.inverse, own)
+        self._seed = slice(0, 0)
+
+    def release(self) -> None:
+        self.budget.hold(self.inverse, 0)
+        self.inverse.free()
+        super().release()
+
+    @property
+    def has_room(self) -> bool:
+        seeds = self._seed.stop - self._seed.start
+        needed = seeds + max(self.width + seeds, self.inverse.solver.least_scratch)
+        return self.basis.spare().shape[1] >= needed
+
+    def start(self, rows: np.ndarray) -> np.ndarray:
+        coordinates = super().start(rows)
+        self._seed = slice(0, self.size)
+        return coordinates
+
+    def step(self) -> None:
+        basis, width = self.basis, self.width
+        seeds = self.side.times_mass(basis.columns[:, self._seed])
+        count = seeds.shape[1]
+        try:
+            self.inverse.solve(seeds, basis.spare(count), scratch=basis.spare()[:, count:])
+        finally:
+            self.budget.hold(self, basis.size + count + self.inverse.solver.used_scratch)
+        basis.extend(count)
+        self._seed = slice(self.size, basis.size)
+        # The projection is computed, not inferred from the solve, which may be inexact.
+        # Only `width` directions of the product are new; the rest is the error of that solve.
+        self._multiply_newest(basis.size - self.closed)
+        self._record(basis.extend(basis.size - self.closed, max_rank=width))

@@ -1,0 +1,40 @@
+"""When to solve the projected equation. Rank 0 does that alone, so it is done sparingly."""
+
+from __future__ import annotations
+
+import math
+
+#: Up to this size the projected equation costs next to nothing.
+ALWAYS_UP_TO = 24
+
+
+class Schedule:
+    """Spaces the checks by the observed rate of convergence. It reads no clock, so runs repeat exactly."""
+
+    def __init__(self, every: int | None) -> None:
+        self.every = every
+        self._checks: list[tuple[int, float]] = []
+        self._next = 0
+
+    def is_due(self, iteration: int, size: int) -> bool:
+        return iteration >= self._next or (self.every is None and size <= ALWAYS_UP_TO and len(self._checks) < 50)
+
+    def record(self, iteration: int, estimate: float, target: float, cost_in_steps: float) -> None:
+        if 0 < estimate < math.inf:
+            self._checks.append((iteration, math.log(estimate / target)))
+        self._next = iteration + (self.every or self._gap(iteration, cost_in_steps))
+
+    def _gap(self, iteration: int, cost_in_steps: float) -> int:
+        if not self._checks:
+            return 1
+        taken = iteration - self._checks[0][0] + 1
+        remaining = self._predict()
+        # Checks every g steps waste (steps / g) · cost + g / 2, which is least at this g.
+        balanced = math.sqrt(2 * cost_in_steps * min(remaining, taken))
+        # Convergence tends to speed up, so a far prediction is trusted only in part.
+        return max(1, round(min(remaining, max(balanced, min(remaining / 2.5, taken / 2)))))
+
+    def _predict(self) -> float:
+        now, distance = self._checks[-1]
+        then, before = next((check for check in reversed(self._checks) if check[0] <= now - 3), self._checks[0])
+        return max(distance, 0.0) * (now - then) / (before - distance) if before > distance else math.inf

@@ -1,0 +1,36 @@
+"""One method a file. Each adds corrections to the state's solution until its estimate meets the target."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from ..krylov.extended import ExtendedSpace
+from ..krylov.space import PolynomialSpace
+from ..krylov.windowed import WindowedSpace
+from ..state import State
+from .adi import LEAST_BLOCKS, adi
+from .dense import dense
+from .eksm import eksm, restarted_eksm
+from .restarted import restarted
+from .sksm import sksm
+from .two_pass import two_pass
+
+
+@dataclass(frozen=True)
+class Method:
+    run: Callable[[State], None]
+    #: Blocks that one step needs on each side.
+    least_blocks: int
+    can_checkpoint: bool = False
+
+
+METHODS = {
+    "restarted": Method(restarted, PolynomialSpace.least_blocks, can_checkpoint=True),
+    "sksm": Method(sksm, PolynomialSpace.least_blocks),
+    "two-pass": Method(two_pass, WindowedSpace.least_blocks, can_checkpoint=True),
+    "eksm": Method(eksm, ExtendedSpace.least_blocks),
+    "restarted-eksm": Method(restarted_eksm, ExtendedSpace.least_blocks, can_checkpoint=True),
+    "adi": Method(adi, LEAST_BLOCKS),
+    "dense": Method(dense, 0),
+}

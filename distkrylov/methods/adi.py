@@ -1,0 +1,204 @@
+"""Low-rank ADI for Lyapunov and Sylvester equations.
+
+With the residual W S T*, a zero z for the left side and y for the right, and γ = z + ȳ, one step is
+
+    V = (A + ȳ E)⁻¹ W,    U = (B* + z̄ E)⁻¹ T,
+    X ← X - γ V S U*,     W ← W - γ E V,     T ← T - γ̄ E U.
+
+A Lyapunov equation has one side, so y = z, U = V and T = W.
+"""
+
+from __future__ import annotations
+
+import math
+from contextlib import ExitStack
+
+import numpy as np
+import scipy.linalg as la
+
+from ..backends.base import Resource
+from ..equation import Side
+from ..inner.inverse import Inverse, inner_kind
+from ..linalg.compress import factored_norm
+from ..linalg.running_sum import Correction
+from ..linalg.tall import accumulate
+from ..meter import phase
+from ..records import Reason, Stop
+from ..state import State
+from .shifts import best_zeros, ritz_spectrum
+
+LEAST_BLOCKS = 3
+#: New columns collected between compressions, and those that the shifts are taken from.
+BUFFER, RITZ_COLUMNS = 96, 24
+#: Steps without a tenth of progress, and the growth over the best residual, that end the iteration.
+PATIENCE, DIVERGENCE = 100, 1e8
+MAX_STEPS, MAX_STEPS_WITH_FALLBACK = 10_000, 600
+
+
+def adi(state: State) -> None:
+    with ExitStack() as stack:
+        iteration = _Iteration(state, stack)
+        try:
+            while iteration.estimate > state.account.target:
+                iteration.choose_shifts()
+                iteration.step()
+                while iteration.estimate > state.account.target and iteration.reuse_pays():
+                    iteration.step()
+        except Stop:
+            iteration.flush()
+            raise
+        iteration.flush()
+
+
+class _Factor(Resource):
+    """One side's residual factor, its buffer of new solution columns, and its current shifted solver."""
+
+    def __init__(self, state: State, side: Side, rows: np.ndarray, buffer: int, scratch: int) -> None:
+        super().__init__(side.backend)
+        self.state, self.side, self.W, self.room = state, side, rows, scratch
+        self.buffer = side.layout.allocate(buffer)
+        self.filled = 0
+        self._held = ExitStack()
+
+    def release(self) -> None:
+        self._held.close()
+        self.buffer.free()
+        self.state.budget.hold(self, 0)
+
+    def set_shift(self, shift: complex) -> None:
+        self._held.close()
+        self.shift = shift
+        self.inverse = self._held.enter_context(Inverse(self.side, self.state.options, shift))
+        solver = self.inverse.solver
+        self._parts = self.inverse.layout.size // self.side.layout.size
+        if self._parts * solver.own_vectors > self.room:
+            raise Stop(Reason.MEM_MAX, "mem_max leaves no room for the inner solver: raise it")
+        columns = self.room // self._parts if solver.least_scratch else 0
+        self.scratch = self._held.enter_context(self.inverse.layout.allocate(columns))
+
+    def solve(self, double: bool) -> tuple[np.ndarray, np.ndarray]:
+        """Put a step's new columns in the buffer. Returns them, and V's coordinates in their blocks.
+
+        A double step also has V₂ = (A + conj(shift) E)⁻¹ W and the same solve with E V, in a real basis.
+        """
+        width, scratch = self.W.shape[1], self.scratch.array
+        new = self.buffer.array[:, self.filled : self.filled + (1 + double) * width]
+        first, second = new[:, :width], new[:, width:]
+        try:
+            if self._parts == 2:
+                rhs, V = (np.zeros((2 * len(new), width), order="F") for _ in range(2))
+                rhs[::2] = self.W
+                self.inverse.solve(rhs, V, scratch)
+                first[:], second[:] = V[::2], V[1::2] / -self.shift.imag
+                return new, np.array([1, -1j * self.shift.imag])
+            self.inverse.solve(self.W, first, scratch)
+            if double:
+                self.inverse.solve(self.side.times_mass(first), second, scratch)
+            return new, np.array([1, 0] if double else [1])
+        finally:
+            solver = self.inverse.solver
+            inner = self._parts * (solver.own_vectors + solver.used_scratch)
+            self.state.budget.hold(self, width + self.filled + new.shape[1] + inner)
+
+
+class _Iteration:
+    def __init__(self, state: State, stack: ExitStack) -> None:
+        self.state, self.real = state, state.equation.backend.dtype.kind != "c"
+        direct = all(inner_kind(side, state.options) == "direct" for side in state.sides)
+        wanted = (state.width + max(BUFFER, 4 * state.width)) * (1 if direct else 3)
+        columns = state.budget.columns(wanted, at_most=wanted)
+        own = columns if direct else max(columns // 3, min(LEAST_BLOCKS * state.width, columns - 8), LEAST_BLOCKS)
+        residual = state.narrowed_residual(own // LEAST_BLOCKS)
+        self.S, self.estimate = residual.core, state.form.size(residual.core)
+        self.factors = [
+            stack.enter_context(_Factor(state, side, rows, own - residual.rank, columns - own))
+            for side, rows in zip(state.sides, residual.factors, strict=True)
+        ]
+        #: What a new shift costs, in steps.
+        self.price = max(side.fill.cost_in_solves for side in state.sides) if direct else 0.0
+        self.cores: list[np.ndarray] = []
+        self.estimates, self.cost = [self.estimate], 0.0
+
+    def choose_shifts(self) -> None:
+        sizes = np.sqrt(abs(self.S.diagonal()))
+        recent = max(RITZ_COLUMNS, 2 * len(sizes))
+        spectra = [
+            ritz_spectrum(f.side, f.buffer.array[:, max(0, f.filled - recent) : f.filled], f.W, sizes)
+            for f in self.factors
+        ]
+        repeats = 1 + int(self.price > 2) + int(self.price > 10)
+        with phase("shifts"):
+            self.zeros = self.state.group.decide(lambda: best_zeros(spectra, self.real, repeats))
+        for factor, other in zip(self.factors, reversed(self.zeros), strict=True):
+            try:
+                factor.set_shift(other.conjugate())
+            except Stop as failure:
+                if failure.reason is not Reason.INNER_SOLVE:
+                    raise
+                raise Stop(
+                    Reason.INNER_SOLVE,
+                    f"with the shift {other.conjugate():.3g}, {failure.advice}. "
+                    "The equation is singular, or its spectra are not separated as ADI needs: try eksm",
+                ) from None
+        self.cost += self.price
+
+    def step(self) -> None:
+        """One step, or for real data and complex shifts two, the second with the conjugates."""
+        state, zeros, identity = self.state, self.zeros, np.eye(len(self.S))
+        double = self.real and any(zero.imag for zero in zeros)
+        if self.factors[0].filled + (1 + double) * len(self.S) > self.factors[0].buffer.array.shape[1]:
+            self.flush()
+        solves = [factor.solve(double) for factor in self.factors]
+        gammas = [zero + other.conjugate() for zero, other in zip(zeros, reversed(zeros), strict=True)]
+        steps = []
+        for factor, (new, first), gamma in zip(self.factors, solves, gammas, strict=True):
+            coordinates = np.column_stack([first, first.conj() - [0, gamma]]) if double else first[:, None]
+            update = self._cast(coordinates @ [gamma, gamma.conjugate()][: 1 + double])
+            accumulate(factor.W, factor.side.times_mass(new), -np.kron(update[:, None], identity))
+            factor.filled += new.shape[1]
+            steps.append(coordinates)
+        weights = np.diag([gammas[0], gammas[0].conjugate()][: 1 + double])
+        self.cores.append(np.kron(self._cast(-steps[0] @ weights @ steps[-1].conj().T), self.S))
+
+        self.estimate = factored_norm(state.group, state.form, [[f.W] for f in self.factors], self.S)
+        self.estimates.append(self.estimate)
+        self.cost += 1
+        state.stats.iterations += 1 + double
+        state.record_estimate(self.estimate)
+        self._watch()
+        state.report_iteration()
+
+    def reuse_pays(self) -> bool:
+        """Whether the last step gained more than steps have on average, their factorisations included."""
+        gain = math.log(self.estimates[-2] / self.estimate)
+        average = math.log(self.estimates[0] / self.estimate) / self.cost
+        return self.price > 0 and gain > max(1.3 * average, 0.02)
+
+    def flush(self) -> None:
+        """Compress the buffers into the solution."""
+        state, cores, self.cores = self.state, self.cores, []
+        if cores and math.isfinite(self.estimate):
+            corrections = [Correction(f.buffer.array, f.filled) for f in self.factors]
+            dropped = state.add(corrections, la.block_diag(*cores), state.account.solution_tol, self.estimate)
+            state.account.charge_solution(dropped)
+            state.record_cycle()
+        for factor in self.factors:
+            factor.filled = 0
+
+    def _cast(self, M: np.ndarray) -> np.ndarray:
+        return M.real if self.real else M
+
+    def _watch(self) -> None:
+        best, steps = min(self.estimates), len(self.estimates) - 1
+        if not self.estimate < DIVERGENCE * best:
+            trouble = "ADI diverges"
+        elif steps >= PATIENCE and best > 0.9 * min(self.estimates[:-PATIENCE]):
+            trouble = f"{PATIENCE} ADI steps brought no progress"
+        elif steps >= (MAX_STEPS_WITH_FALLBACK if self.state.has_fallback else MAX_STEPS):
+            trouble = f"ADI has not converged in {steps} steps"
+        else:
+            return
+        raise Stop(
+            Reason.STAGNATED,
+            f"{trouble}. The equation is singular, or its spectra are not separated as ADI needs: try eksm",
+        )

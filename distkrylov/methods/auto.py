@@ -1,0 +1,63 @@
+"""Choose the methods to try, best first, from what is cheap to know."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+from ..inner.inverse import inner_kind, is_assembled
+from ..state import State
+from . import METHODS
+
+#: Rows up to which a dense solve is the fastest, without and with a mass matrix, and up to which it is bearable.
+DENSE_FIRST, DENSE_FIRST_WITH_MASS = 400, 100
+DENSE_LAST, DENSE_LAST_WITH_MASS = 2000, 1000
+#: Bytes for each entry of a factorisation, with its index and the solver's working space.
+BYTES_PER_ENTRY = 20
+
+
+def plan(state: State) -> list[tuple[str, str]]:
+    """Methods, each with the reason for it. Collective."""
+    chosen: dict[str, str] = {}
+    for name, why in _preferences(state):
+        method = METHODS[name]
+        fits = state.budget.share >= method.least_blocks * state.width
+        if fits and (method.can_checkpoint or not state.options.checkpoint):
+            chosen.setdefault(name, why)
+    if not chosen:
+        state.budget.require("restarted", METHODS["restarted"].least_blocks, state.width)
+    return list(chosen.items())
+
+
+def _preferences(state: State) -> Iterator[tuple[str, str]]:
+    sides, budget, mass = state.sides, state.budget, state.mass is not None
+    rows = max(side.layout.size for side in sides)
+    dense_fits = sum(side.layout.size for side in sides) <= budget.mem_max - budget.set_aside
+    if dense_fits and rows <= (DENSE_FIRST_WITH_MASS if mass else DENSE_FIRST) and not state.options.checkpoint:
+        yield "dense", f"the equation has only {rows} rows"
+        return
+
+    if any(inner_kind(side, state.options) != "direct" for side in sides if is_assembled(side)):
+        solves, cheap, why = True, True, "an iterative inner solver was asked for"
+    elif not all(is_assembled(side) for side in sides):
+        solves, cheap, why = False, False, "a coefficient is matrix-free"
+    elif not state.equation.backend.can_factor:
+        solves, cheap, why = False, False, "this PETSc cannot factor on several ranks"
+    else:
+        entries = sum(side.fill.entries for side in sides)
+        solves = entries * BYTES_PER_ENTRY < budget.free * state.group.size / 2
+        cheap = solves and (mass or state.options.inner == "direct" or all(side.fill.cheap for side in sides))
+        why = f"a factorisation {'is affordable' if cheap else 'would be costly'} (about {entries:.0e} entries)"
+
+    if cheap:
+        if not mass and all(side.traits.hermitian for side in sides):
+            yield "eksm", f"the coefficients are Hermitian, and {why}"
+        yield "adi", f"there is a mass matrix, and {why}" if mass else why
+    elif not state.options.checkpoint:  # its one long cycle would leave nothing to save
+        yield "two-pass", why
+    if solves and not cheap:
+        yield "adi", "a factorisation is costly, but fits in memory"
+    if dense_fits and rows <= (DENSE_LAST_WITH_MASS if mass else DENSE_LAST):
+        yield "dense", f"{rows} rows are few enough for it"
+    if cheap or (solves and not state.options.checkpoint):
+        yield "restarted-eksm", f"it needs no shifts, and {why}"
+    yield "restarted", "it needs only products and little memory, and can save checkpoints"

@@ -1,0 +1,21 @@
+"""Compress-and-restart block Arnoldi: Restarted_Sylv and Restarted_Lyap of the paper."""
+
+from __future__ import annotations
+
+from ..equation import Side
+from ..krylov.space import PolynomialSpace
+from ..state import State
+from .restart_loop import restart_loop
+
+
+def restarted(state: State) -> None:
+    rows = max(layout.size for layout in state.layouts)
+    # Longer cycles cost more in orthogonalisation than they save, unless one can hold the whole space.
+    columns = state.budget.columns(wanted=max(20 * state.width, 240 if rows > 600 else 2 * rows))
+
+    def space(side: Side) -> PolynomialSpace:
+        # Lanczos loses the finite termination of Arnoldi, which matters only on few rows.
+        lanczos = side.traits.hermitian and side.E is None and side.layout.size > 4 * columns
+        return PolynomialSpace(state, side, columns, short_recurrence=lanczos)
+
+    restart_loop(state, space)

@@ -1,0 +1,51 @@
+"""The paper's three problems. Each rank assembles only its own rows."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from ..backends.base import Backend
+from ..errors import InputError
+from ..inputs import Distributed
+from ..linalg.compress import factored_norm
+from ..linalg.symmetry import Form
+from ..machine import available_memory, in_units
+from .right_hand_sides import kernel_rows, random_rows
+from .stencils import convection_diffusion_rows, laplacian_rows, wind_a, wind_b
+
+WIDTH, KERNEL_WIDTH = 3, 25
+BYTES_PER_ROW = 400
+
+
+def build_problem(backend: Backend, name: str, n: int, seed: int = 0, normalized: bool = True) -> dict[str, Any]:
+    """The inputs by name, with n grid points in each direction. Collective."""
+    size = n**3 if name == "convdiff" else n**2
+    layout, real = backend.even_layout(size), np.dtype(float)
+    with backend.group.together():
+        needed, free = BYTES_PER_ROW * layout.local_size * backend.group.ranks_on_node, available_memory()
+        if needed > free:
+            raise InputError(
+                f"{name} with n={n} has {size} rows, which need {in_units(needed)} on a node just to assemble, "
+                f"but only {in_units(free)} is available"
+            )
+    start, stop = layout.start, layout.stop
+    if name == "convdiff":
+        inputs = {
+            "A": Distributed((size, size), real, lambda _: convection_diffusion_rows(n, wind_a, start, stop)),
+            "B": Distributed((size, size), real, lambda _: convection_diffusion_rows(n, wind_b, start, stop)),
+        }
+        blocks = random_rows(seed, 2, size, WIDTH, start, stop)
+    else:
+        inputs = {"A": Distributed((size, size), real, lambda _: laplacian_rows(n, start, stop))}
+        random = name == "laplace"
+        blocks = (
+            random_rows(seed, 1, size, WIDTH, start, stop) if random else [kernel_rows(n, KERNEL_WIDTH, start, stop)]
+        )
+    width = blocks[0].shape[1]
+    norm = factored_norm(backend.group, Form(False, "fro"), [[block] for block in blocks], np.eye(width))
+    for block_name, block in zip("CD", blocks, strict=False):
+        block /= norm**0.5 if normalized else 1.0
+        inputs[block_name] = Distributed((size, width), real, lambda _, block=block: block)  # type: ignore[misc]
+    return inputs

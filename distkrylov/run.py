@@ -1,0 +1,43 @@
+"""Solve a Sylvester or Lyapunov equation with a low-rank right-hand side.
+
+Exit status: 0 converged, 2 bad input, 3 not converged, 75 stopped early with a checkpoint.
+"""
+
+from __future__ import annotations
+
+import sys
+import time
+
+from .cli import launch
+from .cli.arguments import Parser, settle_source, solver_parser
+from .options import METHODS
+
+
+def main(argv: list[str] | None = None) -> int:
+    started = time.monotonic()
+
+    def program() -> int:
+        args, petsc_options = _parser().parse_with_petsc(argv)
+        settle_source(args)
+        from .cli.job import run_job  # after the launcher has set the thread count
+
+        with launch.open_backend(args.backend, petsc_options) as backend:
+            return run_job(backend, args, started)
+
+    return launch.execute(program)
+
+
+def _parser() -> Parser:
+    parser = solver_parser("run", __doc__)
+    add = parser.add_argument_group("what to do, and where to put it").add_argument
+    add("--method", choices=METHODS, help="(auto; restarted for the paper's problems)")
+    add("--hsv", action="store_true", help="compute the Hankel singular values of --system")
+    add("--json", action="store_true", help="print the summary as one JSON object")
+    add("--out", metavar="DIR|FILE.mat", help="write the factors and report.json")
+    add("--checkpoint", metavar="DIR", help="save there at restarts, and continue from there")
+    add("--checkpoint-every", type=float, metavar="SECONDS", help="(ten times as long as a save takes)")
+    return parser
+
+
+if __name__ == "__main__":
+    sys.exit(main())
