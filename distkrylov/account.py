@@ -38,19 +38,23 @@ class Account:
     worst_case: float = 0.0
 
     @property
+    def lost(self) -> float:
+        return math.hypot(self.spent, self.deferred)
+
+    @property
     def target(self) -> float:
         """The iteration stops when its estimate is below this."""
         if self.fixed is not None:
             own = self.tol * self.trust
         else:
-            own = math.sqrt(max((AIM * self.tol) ** 2 - self.spent**2, (0.3 * self.tol) ** 2))
+            own = math.sqrt(max((AIM * self.tol) ** 2 - self.lost**2, (0.3 * self.tol) ** 2))
         return max(own, 0.5 * self.deferred, EPS)
 
     @property
     def residual_tol(self) -> float:
         if self.fixed is not None:
             return self.fixed
-        left = math.sqrt(max((TRUNCATIONS * self.tol) ** 2 - self.spent**2, 0.0))
+        left = math.sqrt(max((TRUNCATIONS * self.tol) ** 2 - self.lost**2, 0.0))
         return max(RESIDUAL_PART * left, RESIDUAL_LEAST * self.tol * self.trust, 0.05 * self.deferred)
 
     @property
@@ -61,7 +65,7 @@ class Account:
 
     def charge_residual(self, dropped: float, allowed: float) -> None:
         self.worst_case += max(dropped, allowed)
-        if dropped <= max(allowed, 100 * EPS) and not self.deferred:
+        if dropped <= max(allowed, 100 * EPS) and (self.fixed is not None or not self.deferred):
             self.spent = math.hypot(self.spent, dropped)
         else:
             self.deferred = math.hypot(self.deferred, dropped)
@@ -74,4 +78,4 @@ class Account:
         """The true residual has been computed, and holds all that was dropped so far."""
         if forecast_failed and not self.deferred:
             self.trust = max(0.25 * self.trust, 1e-6)
-        self.spent = self.deferred = 0.0
+        self.spent = self.deferred = self.worst_case = 0.0

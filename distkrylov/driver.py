@@ -5,6 +5,7 @@ from __future__ import annotations
 import time
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
+from itertools import zip_longest
 
 import numpy as np
 from threadpoolctl import ThreadpoolController
@@ -78,13 +79,13 @@ def _plan(state: State) -> list[tuple[str, str]]:
 
 def _attempt(state: State, plan: list[tuple[str, str]]) -> tuple[Stop | None, Certificate]:
     """Each method in turn works on the residual that the one before it left."""
-    for position, (name, why) in enumerate(plan):
-        state.method, state.has_fallback = name, position + 1 < len(plan)
+    for (name, why), following in zip_longest(plan, [name for name, _ in plan[1:]]):
+        state.method, state.next_method = name, following
         if why:
             state.note(f"auto chose {name}: {why}")
         with state.equation.backend.stage(name):
             stop, certificate = _refine(state)
-        if stop is None or stop.reason in FINAL or not state.has_fallback:
+        if stop is None or stop.reason in FINAL or not state.next_method:
             break
         state.note(f"{name} stopped at a residual of {certificate.residual:.1e} ({stop.reason}), and hands it on")
         if certificate.residual > 0.5:

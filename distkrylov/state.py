@@ -60,8 +60,8 @@ class State:
         self.budget.set_aside = self.mass.vectors if self.mass else 0
 
         self.method = options.method
-        #: Whether another method waits to take over, so that a slow one should give up early.
-        self.has_fallback = False
+        #: The method that waits to take over, so that a slow one should give up early.
+        self.next_method: str | None = None
         self.estimate = 1.0
         #: Called at each restart boundary, where the solution and the residual belong together.
         self.on_boundary: Callable[[bool], None] = lambda last: None

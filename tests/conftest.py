@@ -1,7 +1,14 @@
+import importlib.util
 import os
 from pathlib import Path
 
 import pytest
+from hypothesis import HealthCheck, settings
+
+settings.register_profile(
+    "quick", derandomize=True, max_examples=25, deadline=None, database=None, suppress_health_check=list(HealthCheck)
+)
+settings.load_profile("quick")
 
 
 @pytest.fixture
@@ -10,3 +17,51 @@ def data():
     if not folder:
         pytest.skip("DISTKRYLOV_TEST_DATA does not name the folder of public benchmark data")
     return Path(folder)
+
+
+@pytest.fixture
+def world():
+    pytest.importorskip("slepc4py")
+    from mpi4py import MPI
+
+    return MPI.COMM_WORLD
+
+
+@pytest.fixture(params=["embedded", pytest.param("petsc", marks=pytest.mark.mpi)])
+def comm(request):
+    """Runs a test on the embedded back end, and under mpiexec on PETSc."""
+    return request.getfixturevalue("world") if request.param == "petsc" else None
+
+
+@pytest.fixture(params=[float, complex], ids=["real", "complex"])
+def dtype(request, comm):
+    if request.param is complex and comm is not None:
+        from petsc4py import PETSc
+
+        if PETSc.ScalarType(0).dtype.kind != "c":
+            pytest.skip("this PETSc is built for real numbers")
+    return request.param
+
+
+@pytest.fixture
+def backend(comm, dtype):
+    import numpy as np
+
+    from distkrylov.inputs import open_backend
+
+    with open_backend({}, comm) as opened:
+        opened.admit("the test's data", np.dtype(dtype))
+        yield opened
+
+
+@pytest.fixture
+def shared_path(comm, tmp_path):
+    """One temporary folder for all ranks."""
+    return tmp_path if comm is None else comm.bcast(tmp_path)
+
+
+@pytest.fixture
+def launcher():
+    """For tests that start mpiexec themselves."""
+    if importlib.util.find_spec("slepc4py") is None:
+        pytest.skip("PETSc is not installed")

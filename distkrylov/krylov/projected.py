@@ -8,20 +8,28 @@ import numpy as np
 
 from ..linalg.symmetry import Form, Truncation, sandwich
 from ..linalg.tall import EPS, adjoint
+from .banded import solve_banded_equation
 from .small_solvers import dense_solver, is_blown_up
 
 
 class Projection:
     """Solves H Y + Y G* + F = 0, where H and G are the square parts of the Arnoldi relations."""
 
-    def __init__(self, form: Form, relations: list[np.ndarray], starts: list[np.ndarray], core: np.ndarray) -> None:
+    def __init__(
+        self, form: Form, relations: list[np.ndarray], starts: list[np.ndarray], core: np.ndarray, accuracy: float = 0.0
+    ) -> None:
+        """An iterative solve may leave a residual of `accuracy`."""
         self.form = form
         self.squares = [H[: H.shape[1]] for H in relations]
         self.couplings = [H[H.shape[1] :] for H in relations]
         self.F = sandwich(starts, core)
         with np.errstate(all="ignore"):  # a singular projection is found below
-            self._solve = dense_solver(self.squares)
-            self.Y = self._solve(self.F)
+            Y = solve_banded_equation(self.squares, starts, core, accuracy) if accuracy else None
+            self._solve = None
+            if Y is None:
+                self._solve = dense_solver(self.squares)
+                Y = self._solve(self.F)
+            self.Y = Y
             weight = abs(relations[0]).max() + abs(relations[-1]).max()
             singular = is_blown_up(self.Y, weight, self.F) or not weight
         #: The residual norm for orthonormal bases (equations 5, 6 and 13 of the paper), or infinity.
@@ -34,6 +42,8 @@ class Projection:
 
     def refine(self) -> None:
         """One step of iterative refinement, which also makes up for treating H as exactly Hermitian."""
+        if self._solve is None:
+            return
         defect = self.squares[0] @ self.Y
         defect += adjoint(defect) if self.form.hermitian else self.Y @ adjoint(self.squares[1])
         defect[: len(self.F), : self.F.shape[1]] += self.F

@@ -22,7 +22,7 @@ class PolynomialSpace(Resource):
 
     #: Blocks that the first step needs, and blocks that make a cycle worth its restart.
     least_blocks, useful_blocks = 2, 4
-    #: A step takes about as long as this many passes over the basis.
+    #: What a step costs beyond its products, in products.
     step_cost = 1.0
 
     def __init__(self, state: State, side: Side, columns: int, short_recurrence: bool = False) -> None:
@@ -46,6 +46,12 @@ class PolynomialSpace(Resource):
     @property
     def relation(self) -> np.ndarray:
         return self._hessenberg[: self.size, : self.closed]
+
+    @property
+    def caution(self) -> float:
+        """The cheap residual norm assumes an orthonormal basis. Without one it was up to half too low."""
+        orthonormal = not self.short_recurrence or (self.side.traits.hermitian and self.mass is None)
+        return 1.0 if orthonormal else 2.0
 
     @property
     def has_room(self) -> bool:

@@ -28,11 +28,11 @@ from ..state import State
 from .shifts import best_zeros, ritz_spectrum
 
 LEAST_BLOCKS = 3
-#: New columns collected between compressions, and those that the shifts are taken from.
+#: New columns collected between compressions, and those that real shifts are taken from.
 BUFFER, RITZ_COLUMNS = 96, 24
 #: Steps without a tenth of progress, and the growth over the best residual, that end the iteration.
-PATIENCE, DIVERGENCE = 100, 1e8
-MAX_STEPS, MAX_STEPS_WITH_FALLBACK = 10_000, 600
+PATIENCE, DIVERGENCE = 500, 1e8
+MAX_STEPS, MAX_STEPS_BEFORE_DENSE = 20_000, 300
 
 
 def adi(state: State) -> None:
@@ -57,13 +57,20 @@ class _Factor(Resource):
         super().__init__(side.backend)
         self.state, self.side, self.W, self.room = state, side, rows, scratch
         self.buffer = side.layout.allocate(buffer)
-        self.filled = 0
+        self.filled = self._used = 0
         self._held = ExitStack()
 
     def release(self) -> None:
         self._held.close()
         self.buffer.free()
         self.state.budget.hold(self, 0)
+
+    def recent_columns(self) -> np.ndarray:
+        """A real spectrum needs only a few to place the next shift. Any other gains from all that we have."""
+        self._used = max(self._used, self.filled)
+        if self.side.traits.hermitian and self.side.mass_traits.hermitian:
+            return self.buffer.array[:, max(0, self.filled - max(RITZ_COLUMNS, 2 * self.W.shape[1])) : self.filled]
+        return self.buffer.array[:, : self._used]
 
     def set_shift(self, shift: complex) -> None:
         self._held.close()
@@ -117,18 +124,17 @@ class _Iteration:
         #: What a new shift costs, in steps.
         self.price = max(side.fill.cost_in_solves for side in state.sides) if direct else 0.0
         self.cores: list[np.ndarray] = []
+        self.upcoming: list[list[complex]] = []
         self.estimates, self.cost = [self.estimate], 0.0
 
     def choose_shifts(self) -> None:
-        sizes = np.sqrt(abs(self.S.diagonal()))
-        recent = max(RITZ_COLUMNS, 2 * len(sizes))
-        spectra = [
-            ritz_spectrum(f.side, f.buffer.array[:, max(0, f.filled - recent) : f.filled], f.W, sizes)
-            for f in self.factors
-        ]
-        repeats = 1 + int(self.price > 2) + int(self.price > 10)
-        with phase("shifts"):
-            self.zeros = self.state.group.decide(lambda: best_zeros(spectra, self.real, repeats))
+        if not self.upcoming:
+            sizes = np.sqrt(abs(self.S.diagonal()))
+            spectra = [ritz_spectrum(f.side, f.recent_columns(), f.W, sizes) for f in self.factors]
+            repeats = 1 + int(self.price > 2) + int(self.price > 10)
+            with phase("shifts"):
+                self.upcoming = self.state.group.decide(lambda: best_zeros(spectra, self.real, repeats))
+        self.zeros = self.upcoming.pop(0)
         for factor, other in zip(self.factors, reversed(self.zeros), strict=True):
             try:
                 factor.set_shift(other.conjugate())
@@ -194,7 +200,7 @@ class _Iteration:
             trouble = "ADI diverges"
         elif steps >= PATIENCE and best > 0.9 * min(self.estimates[:-PATIENCE]):
             trouble = f"{PATIENCE} ADI steps brought no progress"
-        elif steps >= (MAX_STEPS_WITH_FALLBACK if self.state.has_fallback else MAX_STEPS):
+        elif steps >= (MAX_STEPS_BEFORE_DENSE if self.state.next_method == "dense" else MAX_STEPS):
             trouble = f"ADI has not converged in {steps} steps"
         else:
             return

@@ -79,9 +79,12 @@ class Cycle:
     def _check(self) -> None:
         state = self.state
 
+        accuracy = 0.01 * state.account.target / state.sides[0].mass_traits.norm ** 2
+
         def solve() -> float:
-            self._projection = Projection(state.form, [s.relation for s in self.spaces], self.starts, self.core)
-            return self._projection.estimate
+            relations = [space.relation for space in self.spaces]
+            self._projection = Projection(state.form, relations, self.starts, self.core, accuracy)
+            return self._projection.estimate * max(space.caution for space in self.spaces)
 
         with phase("projected"):
             self.estimate = state.group.decide(solve)
@@ -105,9 +108,10 @@ class Cycle:
 
     def _cost(self) -> float:
         """The time of a check over that of a step, from operation counts."""
-        check = sum((15 if s.side.traits.hermitian else 100) * s.closed**3 for s in self.spaces)
-        step = sum(
-            s.side.layout.size * (s.width + 2) * (300 * (1 + s.step_cost) + (0 if s.short_recurrence else 8 * s.size))
-            for s in self.spaces
-        )
-        return check / (step + 1e7)
+        check, step = 0.0, 1e7
+        for space in self.spaces:
+            dense = (15 if space.side.traits.hermitian else 100) * space.closed**3
+            check += min(dense, 1e5 * space.closed * (space.width + 1)) if space.short_recurrence else dense
+            per_entry = 300 * (1 + space.step_cost) + (0 if space.short_recurrence else 8 * space.size)
+            step += space.side.layout.size * (space.width + 2) * per_entry
+        return check / step

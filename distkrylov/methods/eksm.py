@@ -11,7 +11,7 @@ USUAL_BLOCKS = 60
 
 
 def eksm(state: State) -> None:
-    limit = USUAL_BLOCKS * state.width if state.has_fallback else None
+    limit = USUAL_BLOCKS * state.width if state.next_method else None
     columns = state.budget.columns(wanted=state.budget.share, at_most=limit)
     restart_loop(state, lambda side: ExtendedSpace(state, side, columns), restart=False)
 

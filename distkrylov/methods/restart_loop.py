@@ -27,8 +27,10 @@ def restart_loop(state: State, make_space: Callable[[Side], PolynomialSpace], re
     with ExitStack() as stack:
         spaces = [stack.enter_context(make_space(side)) for side in state.sides]
         columns = min(space.columns for space in spaces)
-        widest = max(1, columns // spaces[0].useful_blocks)
-        residual = state.narrowed_residual(max(1, columns // spaces[0].least_blocks))
+        widest = max(1, columns // spaces[0].least_blocks)
+        residual = state.narrowed_residual(widest)
+        if state.account.fixed is None:  # the paper's own rule cuts by size alone
+            widest = max(1, columns // spaces[0].useful_blocks)
         schedule, estimates = Schedule(state.options.check_every), [state.estimate]
         while True:
             cycle = Cycle(state, spaces, residual)
@@ -104,7 +106,7 @@ def _obstacle(state: State, estimates: list[float], latest: float) -> Stop | Non
         trouble = "the residual grows from cycle to cycle"
     elif cycles >= PATIENCE and best > 0.9 * min(estimates[:-PATIENCE]):
         trouble = f"{PATIENCE} cycles brought no progress"
-    elif state.has_fallback and gained * WORTH_WAITING < missing * cycles:
+    elif state.next_method and gained * WORTH_WAITING < missing * cycles:
         trouble = "convergence is slow"
     else:
         return None

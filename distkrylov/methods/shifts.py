@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy.linalg as la
@@ -13,6 +13,7 @@ from ..meter import phase
 
 #: Shifts closer to the real axis than this are made real: a pair would lose accuracy and gain nothing.
 NEARLY_REAL = 0.05
+VALUES_PER_SHIFT, MAX_CANDIDATES = 24, 48
 
 
 @dataclass
@@ -21,27 +22,25 @@ class Spectrum:
 
     values: np.ndarray
     weights: np.ndarray
+    #: The half-plane of the eigenvalues: -1 unless everything says that the operator is anti-stable.
+    sign: float
 
-    @property
-    def sign(self) -> float:
-        """The side of the imaginary axis on which most values lie."""
-        return 1.0 if np.sum(np.sign(self.values.real)) > 0 else -1.0
-
-    def mirrored(self, sign: float) -> Spectrum:
+    def mirrored(self) -> Spectrum:
         """Projecting a stable matrix can give unstable values."""
-        return Spectrum(sign * abs(self.values.real) + 1j * self.values.imag, self.weights)
+        return replace(self, values=self.sign * abs(self.values.real) + 1j * self.values.imag)
 
-    def damping(self, zeros: np.ndarray, poles: np.ndarray, repeats: int, pairs: bool) -> np.ndarray:
-        """The logarithm of the residual's norm after ADI steps with each zero and pole, for each solve."""
-        values = self.values.reshape(-1, *[1] * zeros.ndim)
+    def after(self, zeros: np.ndarray, poles: np.ndarray, repeats: int, pairs: bool) -> np.ndarray:
+        """The weights after ADI steps with each zero and pole. The first axis runs over the values."""
+        shape = (-1, *[1] * zeros.ndim)
+        values = self.values.reshape(shape)
+
+        def factor(zeros: np.ndarray, poles: np.ndarray) -> np.ndarray:
+            return abs((values - zeros) / (values + poles.conj()))
+
         with np.errstate(all="ignore"):
-            factors = abs((values - zeros) / (values + poles.conj()))
-            if pairs:
-                factors *= abs((values - zeros.conj()) / (values + poles))
-            else:
-                factors **= 2
-            left = np.tensordot(self.weights / self.weights.sum(), factors**repeats, 1)
-            return np.nan_to_num(np.log(left + 1e-32), nan=np.inf)
+            squares = factor(zeros, poles) * (factor(zeros.conj(), poles.conj()) if pairs else factor(zeros, poles))
+            weights = (self.weights / self.weights.sum()).reshape(shape) * squares**repeats
+        return np.nan_to_num(weights, nan=1e100, posinf=1e100) + 1e-32
 
 
 def ritz_spectrum(side: Side, recent: np.ndarray, residual: np.ndarray, sizes: np.ndarray) -> Spectrum:
@@ -63,33 +62,38 @@ def _decompose(side: Side, products: np.ndarray, sizes: np.ndarray) -> Spectrum:
     Q = directions[:, independent] / np.sqrt(squares[independent]) / norms[:, None]
     A, E, residual = adjoint(Q) @ A @ Q, adjoint(Q) @ E @ Q, adjoint(Q) @ gram[:, -len(sizes) :] * sizes
     values, vectors = la.eig(A, E) if side.E else la.eig(A)
-    if side.traits.hermitian and side.mass_traits.hermitian and abs(values.imag).max() < 1e-4 * abs(values).max():
-        values = values.real + 0j
-    vectors = E @ vectors
-    vectors /= np.maximum(np.linalg.norm(vectors, axis=0), np.finfo(float).tiny)
-    weights = np.linalg.norm(np.linalg.lstsq(vectors, residual, rcond=1e-10)[0], axis=1) ** 2
+    modes = E @ vectors
+    modes /= np.maximum(np.linalg.norm(modes, axis=0), np.finfo(float).tiny)
+    weights = np.linalg.norm(np.linalg.lstsq(modes, residual, rcond=1e-10)[0], axis=1) ** 2
     usable = np.isfinite(values) & (values != 0)
-    if not weights[usable].any():  # nothing is known yet, so any shift of the right size will do
-        return Spectrum(np.array([side.traits.sign * side.traits.norm / side.mass_traits.norm + 0j]), np.ones(1))
-    return Spectrum(values[usable], weights[usable])
+    values, weights = values[usable], weights[usable]
+    if side.traits.hermitian and side.mass_traits.hermitian and np.all(abs(values.imag) < 1e-4 * abs(values)):
+        values = values.real + 0j
+    sign = 1.0 if np.all(values.real > 0) and side.traits.sign * side.mass_traits.sign > 0 else -1.0
+    if not weights.any():  # nothing is known yet, so any shift of the right size will do
+        return Spectrum(np.array([sign * side.traits.norm / side.mass_traits.norm], complex), np.ones(1), sign)
+    return Spectrum(values, weights, sign)
 
 
-def best_zeros(spectra: list[Spectrum], real: bool, repeats: int) -> list[complex]:
-    """A Ritz value of each side. The step damps the residual near it, and solves with the other's."""
+def best_zeros(spectra: list[Spectrum], real: bool, repeats: int) -> list[list[complex]]:
+    """The next few choices of a Ritz value for each side, picked greedily.
+
+    A step damps each side's residual near its own value, and solves with the other side's.
+    """
     if spectra[0].sign == spectra[-1].sign:
-        spectra = [spectrum.mirrored(spectrum.sign) for spectrum in spectra]
-    candidates = [_candidates(spectrum, real) for spectrum in spectra]
-    if len(spectra) == 1:
-        zeros = candidates[0]
-        return [complex(zeros[np.argmin(spectra[0].damping(zeros, zeros, repeats, real))])]
-    left, right = np.meshgrid(*candidates, indexing="ij")
-    scores = spectra[0].damping(left, right, repeats, real) + spectra[1].damping(right, left, repeats, real)
-    best = np.argmin(scores)
-    return [complex(left.flat[best]), complex(right.flat[best])]
+        spectra = [spectrum.mirrored() for spectrum in spectra]
+    grids = [grid.ravel() for grid in np.meshgrid(*[_candidates(spectrum, real) for spectrum in spectra])]
+    choices = []
+    for _ in range(max(1, min(len(spectrum.values) for spectrum in spectra) // VALUES_PER_SHIFT)):
+        weights = [s.after(*pair, repeats, real) for s, *pair in zip(spectra, grids, reversed(grids), strict=True)]
+        best = np.argmin(np.prod([side.sum(axis=0) for side in weights], axis=0))
+        choices.append([complex(grid[best]) for grid in grids])
+        spectra = [replace(s, weights=side[:, best]) for s, side in zip(spectra, weights, strict=True)]
+    return choices
 
 
 def _candidates(spectrum: Spectrum, real: bool) -> np.ndarray:
-    values = spectrum.values
+    values = spectrum.values[np.argsort(-spectrum.weights)[:MAX_CANDIDATES]]
     values = np.where(abs(values.imag) <= NEARLY_REAL * abs(values.real), values.real, values)
     # A shift on the imaginary axis would change nothing.
     values = np.where(abs(values.real) < 1e-10 * abs(values), spectrum.sign * abs(values), values)

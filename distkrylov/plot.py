@@ -1,0 +1,92 @@
+"""Plot the residual history, the ranks and the smallest eigenvalue of one or several results."""
+
+from __future__ import annotations
+
+import math
+import sys
+from pathlib import Path
+from typing import Any
+
+from .cli import launch
+from .cli.arguments import Parser
+from .cli.figures import new_figure, save_figure
+from .errors import InputError
+from .files.results import load_report
+
+PANELS = ("residuals", "ranks", "eigenvalues")
+
+
+def main(argv: list[str] | None = None) -> int:
+    def program() -> int:
+        parser = Parser("plot", __doc__)
+        parser.add_argument("reports", nargs="+", metavar="REPORT", help="a report.json, its folder, or a .mat result")
+        parser.add_argument(
+            "--out", default="distkrylov.png", metavar="FILE", help="a .png, .pdf or .svg (%(default)s)"
+        )
+        parser.add_argument("--labels", nargs="+", metavar="LABEL", help="one for each report (its method)")
+        parser.add_argument("--panels", nargs="+", choices=PANELS, help="(all that the reports have)")
+        parser.add_argument("--title")
+        args = parser.parse_args(argv)
+        reports = [load_report(path) for path in args.reports]
+        labels = args.labels or _labels(args.reports, reports)
+        if len(labels) != len(reports):
+            raise InputError(f"there are {len(reports)} reports, but {len(labels)} labels")
+        has_eigenvalues = any(report["history"]["min_eigenvalues"] for report in reports)
+        panels = args.panels or PANELS[: 2 + has_eigenvalues]
+        figure, axes = new_figure(len(panels), args.title)
+        for name, panel in zip(panels, axes, strict=True):
+            {"residuals": _residuals, "ranks": _ranks, "eigenvalues": _eigenvalues}[name](panel, reports, labels)
+            panel.xaxis.get_major_locator().set_params(integer=True)
+        save_figure(figure, args.out)
+        return 0
+
+    return launch.execute(program)
+
+
+def _labels(paths: list[str], reports: list[dict[str, Any]]) -> list[str]:
+    methods = [report["method"] for report in reports]
+    return methods if len(set(methods)) == len(methods) else [str(Path(p)).removesuffix("/report.json") for p in paths]
+
+
+def _residuals(panel: Any, reports: list[dict[str, Any]], labels: list[str]) -> None:
+    for i, (report, label) in enumerate(zip(reports, labels, strict=True)):
+        history = report["history"]
+        estimates = dict(zip(history["iterations"], history["residuals"], strict=True))
+        panel.plot(list(estimates), list(estimates.values()), color=f"C{i}", label=label)
+        restarts = [end for end in history["cycle_ends"][:-1] if end in estimates and report["restarts"]]
+        panel.plot(restarts, [estimates[end] for end in restarts], "|", color=f"C{i}", markersize=16)
+        panel.plot(report["iterations"], report["residual"], "o", color=f"C{i}")
+    if any(report["restarts"] for report in reports):
+        panel.plot([], [], "|", color="gray", markersize=10, label="restart")
+    panel.plot([], [], "o", color="gray", label="true residual")
+    for tol in {report["settings"]["tol"] for report in reports}:
+        panel.axhline(tol, color="gray", linestyle=":")
+    panel.set(xlabel="iteration", ylabel="relative residual", yscale="log")
+
+
+def _ranks(panel: Any, reports: list[dict[str, Any]], labels: list[str]) -> None:
+    for i, (report, label) in enumerate(zip(reports, labels, strict=True)):
+        history = report["history"]
+        panel.plot(history["solution_ranks"], "o-", color=f"C{i}", markersize=4, label=f"{label}: solution")
+        if left := [rank for rank in history["residual_ranks"] if rank]:
+            panel.plot(left, "s--", color=f"C{i}", markersize=4, label=f"{label}: residual")
+        panel.plot(max(0, len(history["solution_ranks"]) - 1), report["rank"], "*", color=f"C{i}", markersize=10)
+    panel.plot([], [], "*", color="gray", markersize=10, label="returned")
+    panel.set(xlabel="cycle", ylabel="rank", ylim=(0, None))
+
+
+def _eigenvalues(panel: Any, reports: list[dict[str, Any]], labels: list[str]) -> None:
+    moduli = []
+    for i, (report, label) in enumerate(zip(reports, labels, strict=True)):
+        if values := report["history"]["min_eigenvalues"]:
+            panel.plot(values, "o-", color=f"C{i}", markersize=4, label=label)
+            moduli += [abs(value) for value in values if value]
+    panel.axhline(0, color="gray", linestyle=":")
+    if moduli and max(moduli) > 30 * min(moduli):
+        panel.set_yscale("symlog", linthresh=10 ** math.floor(math.log10(min(moduli))))
+        panel.yaxis.get_major_locator().set_params(numticks=9)
+    panel.set(xlabel="cycle", ylabel="smallest eigenvalue of the solution")
+
+
+if __name__ == "__main__":
+    sys.exit(main())

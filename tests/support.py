@@ -1,0 +1,108 @@
+"""Test matrices, independent dense answers, and a way to run the programs."""
+
+import json
+import os
+import subprocess
+import sys
+
+import numpy as np
+import scipy.linalg as la
+import scipy.sparse as sp
+
+METHODS = ["auto", "restarted", "sksm", "two-pass", "eksm", "restarted-eksm", "adi"]
+
+
+def random_block(rows, columns, dtype=float, seed=0):
+    real, imag = np.random.default_rng(seed).standard_normal((2, rows, columns))
+    return real + 1j * imag if dtype is complex else real
+
+
+def second_difference(n):
+    return sp.diags([1.0, -2.0, 1.0], [-1, 0, 1], shape=(n, n), format="csr")
+
+
+def stable(n, dtype=float, drift=0.4, shift=0.3):
+    """Tridiagonal and dissipative. Hermitian without drift."""
+    twist = np.exp(0.3j) if dtype is complex else 1.0
+    diagonal = -2 - shift - np.linspace(0, 1, n)
+    return sp.diags([(1 + drift) * twist, diagonal, (1 - drift) * np.conj(twist)], [-1, 0, 1], (n, n), "csr", dtype)
+
+
+def mass(n, dtype=float):
+    """Well conditioned, and neither diagonal nor Hermitian."""
+    below = 0.2j if dtype is complex else 0.2
+    return sp.diags([below, np.linspace(1, 3, n), 0.1], [-1, 0, 1], (n, n), "csr", dtype)
+
+
+def dense(M):
+    return np.asarray(M.toarray() if sp.issparse(M) else M, complex)
+
+
+def star(M):
+    return M.conj().T
+
+
+def dense_sylvester(A, B, C, D):
+    return la.solve_sylvester(dense(A), dense(B), -dense(C) @ star(dense(D)))
+
+
+def dense_lyapunov(A, C, S=None, E=None, trans=False):
+    A, E = dense(A), np.eye(A.shape[0]) if E is None else dense(E)
+    A, E = (star(A), star(E)) if trans else (A, E)
+    M, G = la.solve(E, A), la.solve(E, dense(C))
+    return dense_sylvester(M, star(M), G if S is None else G @ S, G)
+
+
+def relative_error(X, expected):
+    return la.norm(X - expected) / la.norm(expected)
+
+
+def factored_residual(A, B, C, D, x):
+    """‖A X + X B + C D*‖ / ‖C D*‖ by plain QR, for a solution with NumPy factors."""
+
+    def norm(L, R):
+        return la.norm(np.linalg.qr(L, mode="r") @ star(np.linalg.qr(R, mode="r")))
+
+    L = x.left @ x.core
+    return norm(np.c_[A @ L, L, C], np.c_[x.right, star(B) @ x.right, D]) / norm(C, D)
+
+
+def can_factor(comm):
+    if comm is None or comm.size == 1:
+        return True
+    from distkrylov.backends.petsc_solvers import parallel_package
+
+    return parallel_package() is not None
+
+
+def command(*words, ranks=None):
+    launcher = ["mpiexec", "--oversubscribe", "-n", str(ranks)] if ranks else []
+    return [*launcher, sys.executable, *map(str, words)]
+
+
+def environment(**extra):
+    """Given explicitly, since a process that has started MPI passes on variables that confuse mpiexec."""
+    as_root = {"OMPI_ALLOW_RUN_AS_ROOT": "1", "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1"}
+    return dict(os.environ) | as_root | extra
+
+
+def python(*words, ranks=None, timeout=120, cwd=None, **variables):
+    return subprocess.run(
+        command(*words, ranks=ranks),
+        env=environment(**variables),
+        stdin=subprocess.DEVNULL,
+        capture_output=True,
+        text=True,
+        timeout=timeout,
+        cwd=cwd,
+    )
+
+
+def run(*words, **keywords):
+    return python("-m", "distkrylov.run", *words, **keywords)
+
+
+def run_json(*words, status=0, **keywords):
+    done = run(*words, "--json", **keywords)
+    assert done.returncode == status, done.stderr
+    return json.loads(done.stdout)
