@@ -31,10 +31,7 @@ def main():
 
     found = numpy.dtype(petsc4py.lib.ImportPETSc().ScalarType).name
     slepc4py.lib.ImportSLEPc()
-    if (
-        found
-        not in {"real": ["float64"], "complex": ["complex128"], "any": ["float64", "complex128"]}[scalars]
-    ):
+    if found not in {"real": ["float64"], "complex": ["complex128"], "any": ["float64", "complex128"]}[scalars]:
         sys.exit(f"its PETSc computes in {found}")
 
     standard = sysconfig.get_path("stdlib")

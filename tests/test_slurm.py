@@ -57,9 +57,7 @@ class Cluster:
     def finish(self, *jobs):
         """Wait for the jobs to end, and return what Slurm knows of each, array tasks apart."""
         self.wait_for(self.idle)
-        lines = [
-            line for job in jobs for line in output("scontrol", "-o", "show", "job", job).strip().splitlines()
-        ]
+        lines = [line for job in jobs for line in output("scontrol", "-o", "show", "job", job).strip().splitlines()]
         return [dict(re.findall(r"(\w+)=(\S*)", line)) for line in lines]
 
     def complete(self, *jobs):
