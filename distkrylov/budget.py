@@ -6,6 +6,7 @@ from collections.abc import Sequence
 
 from .backends.base import Layout
 from .errors import InputError
+from .linalg.running_sum import HEADROOM
 from .machine import available_memory, in_units
 from .records import Stats
 
@@ -15,8 +16,8 @@ DEFAULT_LEAST, DEFAULT_MOST = 160, 2000
 
 
 def storage_vectors(basis: int, width: int, rank: int) -> int:
-    """The storage formula for one side: the basis, the right-hand side and residual, the solution and its check."""
-    return max(basis + rank, 2 * rank) + 3 * width
+    """The most vectors that one side holds: the basis, the solution and its update, the right-hand side and residual."""
+    return basis + 2 * rank + 4 * width + HEADROOM
 
 
 class Budget:

@@ -85,7 +85,7 @@ def test_running_sum_stays_within_its_tolerances_on_dependent_terms(backend, dty
     total.polish()
     assert la.norm(whole(layouts, total) - expected) <= allowed < 1e-9
     assert total.rank <= 20
-    for layout, rows in zip(layouts, total.factors, strict=True):
+    for rows in total.factors:
         np.testing.assert_allclose(backend.group.sum(star(rows) @ rows), np.eye(total.rank), atol=1e-12)
 
 

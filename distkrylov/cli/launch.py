@@ -111,5 +111,4 @@ def _open_petsc(options: list[str], processes: int) -> Backend:
                 f"for another MPI than the launcher's (mpi4py has {MPI.get_vendor()[0]}). "
                 "Use that MPI's own mpiexec, or srun with a matching --mpi"
             )
-    PETSc.Sys.popSignalHandler()
     return PetscBackend(MPI.COMM_WORLD)

@@ -27,8 +27,8 @@ class Checkpoints(Resource):
     """Loads the folder's checkpoint into the state, and saves one whenever it is due. Collective."""
 
     def __init__(self, state: State, folder: str) -> None:
+        self.state, self.store = state, Store(state.equation.backend, folder, "checkpoint")
         super().__init__(state.equation.backend)
-        self.state, self.store = state, Store(self.backend, folder, "checkpoint")
         self.resumed_from: int | None = None
         self._saved_at = time.monotonic()
         self._reductions_before = state.group.reductions

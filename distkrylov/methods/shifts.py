@@ -85,7 +85,7 @@ def best_zeros(spectra: list[Spectrum], real: bool, repeats: int) -> list[list[c
     grids = [grid.ravel() for grid in np.meshgrid(*[_candidates(spectrum, real) for spectrum in spectra])]
     choices = []
     for _ in range(max(1, min(len(spectrum.values) for spectrum in spectra) // VALUES_PER_SHIFT)):
-        weights = [s.after(*pair, repeats, real) for s, *pair in zip(spectra, grids, reversed(grids), strict=True)]
+        weights = [s.after(grids[i], grids[-1 - i], repeats, real) for i, s in enumerate(spectra)]
         best = np.argmin(np.prod([side.sum(axis=0) for side in weights], axis=0))
         choices.append([complex(grid[best]) for grid in grids])
         spectra = [replace(s, weights=side[:, best]) for s, side in zip(spectra, weights, strict=True)]

@@ -1,0 +1,136 @@
+"""The suites of scripts/benchmark."""
+
+from __future__ import annotations
+
+import argparse
+import subprocess
+import sys
+from pathlib import Path
+from typing import Any
+
+from runs import measure, median_run, solve
+
+from distkrylov.cli.display import table
+
+HERE = Path(__file__).parent
+TOL = 1e-6
+#: LME's default basis size, and a larger one. The faster is reported.
+LME_BASES = (30, 60)
+
+
+def show(title: str, rows: list[dict[str, Any]]) -> None:
+    print(f"\n### {title}\n\n{table(rows)}", flush=True)
+
+
+def outcome(run: dict[str, Any]) -> dict[str, Any]:
+    if "seconds" not in run:
+        return {"reason": run["reason"]}
+    missed = {} if run["residual"] <= TOL else {"reason": run.get("reason", "missed")}
+    memory = round(run["peak_rss_bytes"] / 1e6)
+    return {"seconds": run["seconds"], "MB": memory, "rank": run["rank"], "residual": run["residual"]} | missed
+
+
+def medians(jobs: dict[Any, Any], repeats: int) -> dict[Any, dict[str, Any]]:
+    """The jobs take turns, so that a drift of the machine meets them all."""
+    rounds = [{name: job() for name, job in jobs.items()} for _ in range(repeats)]
+    return {name: median_run([runs[name] for runs in rounds]) for name in jobs}
+
+
+def large(args: argparse.Namespace) -> None:
+    small = round(args.n / 10 ** (1 / 3))
+    cases = [("restarted", args.n, 2), ("restarted", args.n, 1), ("two-pass", args.n, 2), ("restarted", small, 2)]
+    limits = {ranks: measure(HERE / "limit.py", ranks=ranks) for ranks in (1, 2)}
+    runs = medians(
+        {case: lambda c=case: solve(f"--method {c[0]} --n {c[1]}", ranks=c[2]) for case in cases}, args.repeats
+    )
+    show(
+        "The machine", [{"ranks": P, "GB/s": L["bytes"] / 1e9, "Gflop/s": L["flops"] / 1e9} for P, L in limits.items()]
+    )
+    rows = []
+    for (method, n, ranks), run in runs.items():
+        row = {"method": method, "n": n, "ranks": ranks} | outcome(run)
+        if "seconds" in run:
+            matvecs, steps = run["a_matvecs"] + run["b_matvecs"], run["a_calls"] + run["b_calls"]
+            row |= {"whole_process": run["wall_seconds"], "iterations": run["iterations"], "matvecs": matvecs}
+            row |= {"ms_a_matvec": 1e3 * run["seconds"] / matvecs, "reductions_a_step": run["reductions"] / steps}
+        rows.append(row)
+    show("Convection-diffusion within 324 vectors", rows)
+    for case in cases[:3]:
+        if "seconds" in runs[case]:
+            show(f"Phases of {case[0]} on {case[2]} ranks", phases(runs[case], limits[case[2]], case[2]))
+
+
+def phases(run: dict[str, Any], limit: dict[str, Any], ranks: int) -> list[dict[str, Any]]:
+    """A phase needs at least the longer of its flops at the dgemm rate and its bytes at the bandwidth."""
+    rows = []
+    for name, seconds in sorted(run["phase_seconds"].items(), key=lambda item: -item[1]):
+        flops, traffic = (ranks * run[f"phase_{what}"].get(name, 0.0) for what in ("flops", "bytes"))
+        least = max(flops / limit["flops"], traffic / limit["bytes"])
+        rows.append({"phase": name, "seconds": seconds, "Gflop": flops / 1e9, "GB": traffic / 1e9, "limit": least})
+    rows.append({"phase": "all"} | {key: sum(row[key] for row in rows) for key in ("seconds", "Gflop", "GB", "limit")})
+    return [row | {"ratio": row["seconds"] / row["limit"] if row["limit"] else None} for row in rows]
+
+
+def sylvester(args: argparse.Namespace) -> None:
+    methods = ("restarted", "two-pass", "eksm", "eksm --pc ilu", "adi")
+    jobs = {(n, m): lambda n=n, m=m: solve(f"--n {n} --method {m}", ranks=2) for n in (25, 40) for m in methods}
+    rows = [{"n": n, "method": m} | outcome(run) for (n, m), run in medians(jobs, args.repeats).items()]
+    show("Convection-diffusion on 2 ranks", rows)
+
+
+def peers(args: argparse.Namespace) -> None:
+    def can_import(statement: str) -> bool:
+        return not subprocess.run([sys.executable, "-c", statement], capture_output=True).returncode
+
+    needs = {
+        "petsc": "import slepc4py",
+        "lme": "from slepc4py.SLEPc import LME",
+        "pymor": "import pymor.solvers.matrix_equations",
+    }
+    missing = [solver for solver, statement in needs.items() if not can_import(statement)]
+    if missing:
+        print(f"not installed: {', '.join(missing)}; see --install-peers", file=sys.stderr)
+    # pyMOR factors at every step, which takes minutes in 3-D. LME takes no mass matrix.
+    rivals = {"laplace-100": ["lme", "pymor"], "convdiff-32": ["lme"], "convdiff-64": ["lme"]}
+    rivals |= {args.rail: ["pymor"]} if args.rail else {}
+    rows = []
+    for problem, others in rivals.items():
+        solvers = [solver for solver in ("embedded", "petsc", *others) if solver not in missing]
+        settings = {solver: matched(solver, problem) if solver in others else [TOL] for solver in solvers}
+        jobs = {s: lambda s=s, p=problem, t=settings[s]: measure(HERE / "contestant.py", s, p, *t) for s in solvers}
+        for solver, run in medians(jobs, 2 * args.repeats + 1).items():
+            name = f"auto, {solver} ({run['method']})" if run.get("method") else solver
+            setting = ", ".join(f"{value:.2g}" for value in settings[solver])
+            rows.append({"problem": Path(problem).stem, "solver": name, "setting": setting} | outcome(run))
+    show("Lyapunov equations on one core", rows)
+
+
+def matched(solver: str, problem: str) -> list[float]:
+    """The peer's fastest setting that meets our true residual. Its own tolerance means something else."""
+    passing = []
+    for extra in [[size] for size in LME_BASES] if solver == "lme" else [[]]:
+        for halvings in range(14):
+            setting = [4 * TOL / 2**halvings, *extra]
+            run = measure(HERE / "contestant.py", solver, problem, *setting)
+            if run.get("residual", 1.0) <= TOL:
+                passing.append((run["seconds"], setting))
+                break
+    return min(passing)[1] if passing else setting
+
+
+def main() -> None:
+    suites = {"large": large, "sylvester": sylvester, "peers": peers}
+    parser = argparse.ArgumentParser("scripts/benchmark")
+    parser.add_argument("suites", nargs="*", default=list(suites))
+    parser.add_argument("--repeats", type=int, default=3)
+    parser.add_argument("--n", type=int, default=80)
+    parser.add_argument("--rail")
+    args = parser.parse_args()
+    if unknown := set(args.suites) - suites.keys():
+        parser.error(f"there is no suite {unknown.pop()!r}")
+    for name in args.suites:
+        suites[name](args)
+
+
+if __name__ == "__main__":
+    main()
