@@ -13,6 +13,7 @@ AIM = 0.95
 TRUNCATIONS, RESIDUAL_PART = 0.6, 0.3
 #: The least share of one residual, and the share of one solution update.
 RESIDUAL_LEAST, SOLUTION = 0.02, 0.05
+FINAL_UPDATE = 6.0
 
 
 @dataclass
@@ -62,6 +63,10 @@ class Account:
         if self.fixed is not None:
             return self.fixed
         return SOLUTION * self.tol * self.trust / self.weight if self.weight else 0.0
+
+    def update_tol(self, final: bool) -> float:
+        """No later update needs room after the final one."""
+        return self.solution_tol * (FINAL_UPDATE if final and self.fixed is None else 1.0)
 
     def charge_residual(self, dropped: float, allowed: float) -> None:
         self.worst_case += max(dropped, allowed)

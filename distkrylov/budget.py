@@ -16,7 +16,7 @@ DEFAULT_LEAST, DEFAULT_MOST = 160, 2000
 
 
 def storage_vectors(basis: int, width: int, rank: int) -> int:
-    """The most vectors that one side holds: the basis, the solution and its update, the right-hand side and residual."""
+    """The most vectors that one side holds: basis, solution and update, right-hand side and residual."""
     return basis + 2 * rank + 4 * width + HEADROOM
 
 
@@ -36,10 +36,10 @@ class Budget:
         least = group.fold(own, min)
         #: Bytes free for each rank, on the tightest node.
         self.free = group.decide(lambda: least)
+        self.modest_share = min(DEFAULT_MOST, int(DEFAULT_BYTES / (itemsize * sum(L.size for L in layouts))))
         if mem_max is None:
-            wanted = min(DEFAULT_MOST, int(DEFAULT_BYTES / (itemsize * sum(L.size for L in layouts))))
             affordable = self.free // (2 * sum(self._row_bytes))  # the other half is for the solution
-            mem_max = len(layouts) * max(4 * width, min(affordable, max(wanted, DEFAULT_LEAST, 12 * width)))
+            mem_max = len(layouts) * max(4 * width, min(affordable, max(self.modest_share, DEFAULT_LEAST, 12 * width)))
         self.mem_max = mem_max
 
     @property

@@ -9,6 +9,7 @@ import scipy.linalg as la
 
 from .equation import Side
 from .linalg.symmetry import sandwich
+from .linalg.tall import accumulate, inner
 from .linalg.tsqr import tsqr
 from .meter import phase
 from .state import State
@@ -29,7 +30,7 @@ class Certificate:
         state.solution.polish()
         self.values = state.solution.values
         with phase("verification"):
-            self._triangles = [tsqr(state.group, self._factor(i)) for i in range(len(state.sides))]
+            self._triangles = [self._triangle(i) for i in range(len(state.sides))]
             self.residual = self.residual_of(np.arange(len(self.values)))
 
     def residual_of(self, columns: np.ndarray) -> float:
@@ -51,6 +52,18 @@ class Certificate:
         with phase("verification"):
             factors = [self._factor(i) for i in range(len(self.state.sides))]
             self.state.replace_residual(factors, self._core(self.values), tol, max_rank)
+
+    def _triangle(self, index: int) -> np.ndarray:
+        group, (product, X, C) = self.state.group, self._factor(index)
+        if self.state.mass:
+            return tsqr(group, [product, X, C])
+        # X is orthonormal, so block Gram-Schmidt leaves only half the columns to the slower TSQR.
+        C, rank = C.copy(order="F"), X.shape[1]
+        overlap = group.sum(np.hstack([inner(X, product), inner(X, C)]))
+        accumulate(product, X, -overlap[:, :rank])
+        accumulate(C, X, -overlap[:, rank:])
+        rest = np.vstack([overlap, tsqr(group, [product, C])])
+        return np.hstack([rest[:, :rank], np.eye(len(rest), rank), rest[:, rank:]])
 
     def _factor(self, index: int) -> list[np.ndarray]:
         state = self.state

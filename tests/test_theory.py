@@ -10,7 +10,9 @@ from support import dense, dense_lyapunov, dense_sylvester, random_block, second
 
 from distkrylov import solve_lyapunov, solve_sylvester
 from distkrylov.inputs import build_equation
+from distkrylov.krylov.banded import solve_banded_equation
 from distkrylov.krylov.extended import ExtendedSpace
+from distkrylov.krylov.panels import PanelSpace
 from distkrylov.krylov.projected import Projection
 from distkrylov.krylov.space import PolynomialSpace
 from distkrylov.krylov.windowed import WindowedSpace
@@ -100,3 +102,30 @@ def test_psd_option_certifies_the_projected_solution(comm):
     assert x.core.diagonal().min() > 0
     assert la.norm(A @ X + X @ A.T + C @ C.T) / la.norm(C.T @ C) == pytest.approx(x.residual)
     assert x.residual <= 1e-3
+
+
+@pytest.mark.parametrize("distinct", [70, 5], ids=["regular", "breakdown inside a panel"])
+def test_panels_give_the_fully_orthogonalised_relation(backend, dtype, distinct):
+    cell = random_block(distinct, distinct, dtype) - 30 * np.eye(distinct)
+    A, C = sp.block_diag([cell] * (70 // distinct), format="csr"), random_block(70, 2, dtype)
+    state = State(build_equation(backend, {"A": A, "C": C}), Options(), Stats(), None, time.monotonic())
+    space = PanelSpace(state, state.sides[0], 50)
+    space.start(state.equation.factors[0])
+    for _ in range(20):
+        if space.width:
+            space.step()
+    space.settle()
+    V = space.side.layout.gather(space.basis.columns[:, : space.size])
+    assert space.closed == min(40, 2 * distinct)
+    np.testing.assert_allclose(A @ V[:, : space.closed], V @ space.relation, atol=1e-9)
+    np.testing.assert_allclose(star(V) @ V, np.eye(space.size), atol=1e-7)
+
+
+@pytest.mark.parametrize("dtype", [float, complex])
+def test_banded_projected_solver_meets_its_accuracy(dtype):
+    H, G = (dense(stable(n, dtype, shift=0.01)) for n in (200, 150))
+    starts, core = [random_block(3, 2, dtype) + 0j, random_block(2, 2, dtype, seed=1) + 0j], np.diag([1.0, -2.0])
+    Y = solve_banded_equation([H, G], starts, core, 1e-9)
+    F = np.pad(starts[0] @ core @ star(starts[1]), ((0, 197), (0, 148)))
+    assert la.norm(H @ Y + Y @ star(G) + F) <= 1e-9
+    assert solve_banded_equation([H, -G], starts, core, 1e-9) is None

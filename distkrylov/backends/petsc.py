@@ -13,13 +13,16 @@ from petsc4py import PETSc
 from slepc4py import SLEPc
 
 from ..errors import InputError
+from ..machine import return_freed_memory
 from . import petsc_solvers
 from .base import Backend, Block, Layout, Operator, Solver
 from .group import Group
 from .mpi import MpiGroup
-from .petsc_views import column_pairs, dense_view, local_rows
+from .petsc_views import dense_frame, local_rows, place
 
 MAX_INDEX = int(np.iinfo(PETSc.IntType).max)
+PRODUCT_COLUMNS = 24
+LARGE_BYTES = 32e6
 
 
 class PetscBackend(Backend):
@@ -67,6 +70,8 @@ class PetscBackend(Backend):
     def allocate(self, layout: Layout, columns: int) -> Block:
         longest = int(np.diff(layout.offsets).max())
         _check_index(max(layout.size, longest * columns), f"a block of {layout.size} by {columns}")
+        if longest * columns * self.dtype.itemsize > LARGE_BYTES:
+            return_freed_memory()
         return BVBlock(layout, columns)
 
     def matrix(self, layout: Layout, rows: Any) -> Operator:
@@ -153,18 +158,27 @@ class MatOperator(PetscOperator):
     def __init__(self, layout: Layout, mat: Any, owned: bool) -> None:
         super().__init__(layout, mat, owned)
         self._dense = "dense" in mat.getType()
+        # A pair of dense Mats for each width keeps the product's symbolic phase, and its reductions, from repeating.
+        self._frames: dict[int, tuple[Any, Any]] = {}
         if self._dense:
             self.entries = layout.local_size * layout.size
         else:
             self.entries = int(mat.getInfo(PETSc.Mat.InfoType.LOCAL)["nz_used"])
 
     def _multiply(self, X: np.ndarray, out: np.ndarray) -> None:
-        if self._dense:
-            with dense_view(self.layout, X) as source, dense_view(self.layout, out) as target:
-                self.mat.matMult(source, target)
-        else:
-            for x, y in column_pairs(self.vectors, X, out):
-                self.mat.mult(x, y)
+        for first in range(0, X.shape[1], PRODUCT_COLUMNS):
+            source, target = (rows[:, first : first + PRODUCT_COLUMNS] for rows in (X, out))
+            width = source.shape[1]
+            if width not in self._frames:
+                self._frames[width] = dense_frame(self.layout, source), dense_frame(self.layout, target)
+            frames = self._frames[width]
+            self.mat.matMult(place(frames[0], source), place(frames[1], target))
+
+    def release(self) -> None:
+        for frames in self._frames.values():
+            for frame in frames:
+                frame.destroy()
+        super().release()
 
     def adjoint(self, name: str) -> Operator:
         adjoint = self.mat.transpose(PETSc.Mat())

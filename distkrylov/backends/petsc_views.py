@@ -23,17 +23,33 @@ def local_rows(source: Any) -> np.ndarray:
     return array
 
 
-@contextmanager
-def dense_view(layout: Layout, rows: np.ndarray) -> Iterator[Any]:
+def dense_frame(layout: Layout, rows: np.ndarray) -> Any:
     """A dense `Mat` on these column-major local rows. Collective."""
     sizes = ((layout.local_size, layout.size), (PETSc.DECIDE, rows.shape[1]))
-    # Every rank must pass memory, or PETSc takes different paths on them.
-    memory = rows if rows.size else np.empty(1, rows.dtype)[:0]
-    mat = PETSc.Mat().createDense(sizes, array=memory, comm=layout.backend.comm)  # type: ignore[attr-defined]
+    return PETSc.Mat().createDense(sizes, array=_memory(rows), comm=layout.backend.comm)  # type: ignore[attr-defined]
+
+
+def place(frame: Any, rows: np.ndarray) -> Any:
+    """Move a frame to other rows of the same shape, without communication. It does not keep them alive."""
+    frame.setPreallocationDense(_memory(rows))
+    frame.setAttr("__array__", None)
+    frame.stateIncrease()
+    return frame
+
+
+def _memory(rows: np.ndarray) -> np.ndarray:
+    if not rows.flags.f_contiguous or rows.dtype != PETSc.ScalarType:  # petsc4py would work on a copy
+        raise TypeError("a dense Mat needs whole columns of PETSc's scalar type")
+    return rows
+
+
+@contextmanager
+def dense_view(layout: Layout, rows: np.ndarray) -> Iterator[Any]:
+    frame = dense_frame(layout, rows)
     try:
-        yield mat
+        yield frame
     finally:
-        mat.destroy()
+        frame.destroy()
 
 
 def column_pairs(vectors: tuple[Any, Any], X: np.ndarray, out: np.ndarray) -> Iterator[tuple[Any, Any]]:

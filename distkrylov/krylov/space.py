@@ -64,10 +64,10 @@ class PolynomialSpace(Resource):
         return first.remainder
 
     def step(self) -> None:
-        width = self.width
-        window = width + self._previous_width if self.short_recurrence else self.size
-        self._multiply_newest(width)
-        self._record(self.basis.extend(width, first=self.basis.size - window))
+        self._advance(window=self.width + self._previous_width if self.short_recurrence else self.size)
+
+    def settle(self) -> None:
+        """Catch up on orthogonalisation that was put off, before the relation is used."""
 
     def expand(self, coefficients: np.ndarray, width: int) -> Correction:
         """V `coefficients`, in place where it fits. The basis is lost."""
@@ -83,6 +83,10 @@ class PolynomialSpace(Resource):
         out = np.empty((len(self.basis.columns), coefficients.shape[1]), self.backend.dtype, order="F")
         combine([self.basis.columns[:, : len(coefficients)]], coefficients, out)
         return out
+
+    def _advance(self, window: int) -> None:
+        self._multiply_newest(self.width)
+        self._record(self.basis.extend(self.width, first=self.basis.size - window))
 
     def _load(self, rows: np.ndarray) -> Basis:
         self.basis.clear()

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from ..backends.base import Block
 from ..equation import Side
 from ..linalg.gram_schmidt import Extension
 from ..linalg.running_sum import Correction
@@ -26,9 +27,16 @@ class WindowedSpace(PolynomialSpace):
     least_blocks = useful_blocks = 3
     step_cost = 0.0
 
-    def __init__(self, state: State, side: Side, columns: int) -> None:
+    def __init__(self, state: State, side: Side, columns: int, archive_columns: int = 0) -> None:
+        """Up to `archive_columns` retired columns are kept. If that is all of them, no second pass is needed."""
         super().__init__(state, side, columns, short_recurrence=side.layout.size > columns // 2)
         self._steps: list[tuple[int, int, list[np.ndarray]]] = []
+        self._archive_columns = archive_columns
+        self._archive: list[Block] = []
+
+    def release(self) -> None:
+        self._drop_archive()
+        super().release()
 
     @property
     def has_room(self) -> bool:
@@ -39,17 +47,34 @@ class WindowedSpace(PolynomialSpace):
         return super().start(rows)
 
     def step(self) -> None:
-        self._make_room(self.width, self._previous_width + self.width)
+        window = self._previous_width + self.width
+        if self.basis.spare().shape[1] < self.width:
+            self._keep(self.basis.size - window)
+        self._make_room(self.width, window)
         super().step()
 
     def peek(self, coefficients: np.ndarray) -> np.ndarray | None:
         return super().peek(coefficients) if self.basis.size == self.size else None
 
     def expand(self, coefficients: np.ndarray, width: int) -> Correction:
-        """The second pass. It repeats the arithmetic of the first exactly, so it needs no reductions."""
         if self.basis.size == self.size:
             return super().expand(coefficients, width)
-        block, basis = self.side.layout.allocate(coefficients.shape[1]), self._load(self._rows)
+        block = self.side.layout.allocate(coefficients.shape[1])
+        if self._archive:
+            done = 0
+            with phase("compression"):
+                for panel in (*(kept.array for kept in self._archive), self.basis.columns[:, : self.basis.size]):
+                    part = coefficients[done : done + panel.shape[1]]
+                    accumulate(block.array, panel[:, : len(part)], part)
+                    done += len(part)
+            self._drop_archive()
+        else:
+            self._second_pass(coefficients, block)
+        return Correction(block.array, width, block)
+
+    def _second_pass(self, coefficients: np.ndarray, block: Block) -> None:
+        """It repeats the arithmetic of the first exactly, so it needs no reductions."""
+        basis = self._load(self._rows)
         done = 0
 
         def retire(count: int) -> None:
@@ -71,7 +96,19 @@ class WindowedSpace(PolynomialSpace):
                     basis.apply_pass(applied, first=basis.size - window)
             basis.size += passes[-1].shape[1]
         retire(basis.size)
-        return Correction(block.array, width, block)
+
+    def _keep(self, count: int) -> None:
+        retired = self.size - self.basis.size + count
+        if retired > self._archive_columns:
+            self._drop_archive()
+        else:
+            self._archive.append(self.side.layout.block(self.basis.columns[:, :count]))
+            self.budget.hold((self, "archive"), retired)
+
+    def _drop_archive(self) -> None:
+        while self._archive:
+            self._archive.pop().free()
+        self.budget.hold((self, "archive"), 0)
 
     def _make_room(self, width: int, window: int) -> None:
         if self.basis.spare().shape[1] < width:

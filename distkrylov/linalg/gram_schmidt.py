@@ -49,7 +49,11 @@ class Basis:
         self._defect = np.zeros((0, 0), columns.dtype)  # V* V - I, kept on rank 0
 
     def clear(self) -> None:
-        self.size = self._measured = 0
+        self.trust(0)
+
+    def trust(self, size: int) -> None:
+        """Take the first `size` columns as the basis, made orthonormal by other means."""
+        self.size = self._measured = size
         self._defect = self._defect[:0, :0]
 
     def spare(self, width: int | None = None) -> np.ndarray:

@@ -11,6 +11,7 @@ from ..meter import count_work
 
 EPS = float(np.finfo(float).eps)
 TILE_BYTES = 1 << 20
+NARROW_TILE, NARROW_ENTRIES = 1024, 800
 
 
 def adjoint(M: np.ndarray) -> np.ndarray:
@@ -31,7 +32,13 @@ def inner(X: np.ndarray, Y: np.ndarray) -> np.ndarray:
     count_products(X, X.shape[1] * Y.shape[1], X.shape[1] + Y.shape[1] * (not np.may_share_memory(X, Y)))
     if not X.size or not Y.size:
         return np.zeros((X.shape[1], Y.shape[1]), X.dtype)
-    return get_blas_funcs("gemm", (X, Y))(1.0, X, Y, trans_a=2)
+    gemm = get_blas_funcs("gemm", (X, Y))
+    tiled = len(X) - len(X) % NARROW_TILE
+    if X.dtype.kind == "c" or X.shape[1] * Y.shape[1] > NARROW_ENTRIES or tiled < 4 * NARROW_TILE:
+        return gemm(1.0, X, Y, trans_a=2)
+    # OpenBLAS does not pack the operands of small products, so a batch of tiles measured a third faster.
+    left, right = (M[:tiled].T.reshape(M.shape[1], -1, NARROW_TILE) for M in (X, Y))
+    return (left.transpose(1, 0, 2) @ right.transpose(1, 2, 0)).sum(axis=0) + X[tiled:].T @ Y[tiled:]
 
 
 def gram(blocks: Sequence[np.ndarray]) -> np.ndarray:

@@ -79,6 +79,8 @@ class Cycle:
     def _check(self) -> None:
         state = self.state
 
+        for space in self.spaces:
+            space.settle()
         accuracy = 0.01 * state.account.target / state.sides[0].mass_traits.norm ** 2
 
         def solve() -> float:

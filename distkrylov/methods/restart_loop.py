@@ -61,7 +61,7 @@ def _update(
 ) -> None:
     """X ← Compress([X, U Y V*]), and R ← Compress(its factored residual)."""
     started, account = time.monotonic(), state.account
-    tol = account.solution_tol / 2  # once for the core, once for the sum
+    tol = account.update_tol(final=not need_residual) / 2  # once for the core, once for the sum
     if (conclusion := cycle.conclude(last, tol)) is None:
         state.drop_residual()
         return

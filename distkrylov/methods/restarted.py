@@ -3,9 +3,13 @@
 from __future__ import annotations
 
 from ..equation import Side
+from ..krylov.panels import PanelSpace
 from ..krylov.space import PolynomialSpace
 from ..state import State
 from .restart_loop import restart_loop
+
+#: With fewer rows the basis stays in cache, and reading it at every step costs little.
+PANEL_ROWS = 10_000
 
 
 def restarted(state: State) -> None:
@@ -16,6 +20,8 @@ def restarted(state: State) -> None:
     def space(side: Side) -> PolynomialSpace:
         # Lanczos loses the finite termination of Arnoldi, which matters only on few rows.
         lanczos = side.traits.hermitian and side.E is None and side.layout.size > 4 * columns
+        if not lanczos and side.layout.size >= PANEL_ROWS:
+            return PanelSpace(state, side, columns)
         return PolynomialSpace(state, side, columns, short_recurrence=lanczos)
 
     restart_loop(state, space)
