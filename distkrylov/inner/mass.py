@@ -11,6 +11,7 @@ from ..linalg.tall import gram, probe_vector
 from ..meter import phase
 from ..records import Stop
 from .block_krylov import BlockKrylov
+from .shifted import shifted
 
 #: The error of a solve with E goes straight into the Arnoldi relation.
 TOLERANCE = 1e-14
@@ -27,6 +28,8 @@ class MassSolver:
         self.solver: Solver
         try:
             with phase("factorization"):
+                # A sparse copy, since a factorisation may set options on its matrix.
+                E = shifted(E, None, 0.0, 1.0) if E.assembled else E
                 if E.assembled and backend.can_factor:
                     self.solver, self.vectors = backend.factor(E, definite), 0
                     side.stats.factorizations += 1
