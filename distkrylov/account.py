@@ -10,9 +10,9 @@ from .linalg.tall import EPS
 #: The estimate and the truncations together aim at this share of the tolerance.
 AIM = 0.95
 #: The share that all truncations may take, and the part of what is left that one residual gets.
-TRUNCATIONS, RESIDUAL_PART = 0.6, 0.3
+TRUNCATIONS, RESIDUAL_PART = 0.6, 0.2
 #: The least share of one residual, and the share of one solution update.
-RESIDUAL_LEAST, SOLUTION = 0.02, 0.05
+RESIDUAL_LEAST, SOLUTION = 0.015, 0.05
 FINAL_UPDATE = 6.0
 
 

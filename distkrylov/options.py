@@ -69,7 +69,7 @@ class Options:
         if self.inner == "direct" and self.pc not in (None, "none"):
             raise InputError(f"pc={self.pc!r} is for iterative inner solves, but inner is 'direct'")
         if self.checkpoint is not None:
-            if not isinstance(self.checkpoint, str | os.PathLike):
+            if not isinstance(self.checkpoint, str | os.PathLike) or self.checkpoint == "":
                 raise InputError(f"checkpoint must be the path of a folder, not {self.checkpoint!r}")
             self.checkpoint = os.fspath(self.checkpoint)
 

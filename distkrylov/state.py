@@ -24,6 +24,7 @@ from .records import History, Progress, Reason, Stats, Stop
 
 #: A copy of the solution is kept before an update that is this much worse than the best so far.
 SETBACK = 3.0
+SMALLEST = 1e-290
 
 
 class Observer(Protocol):
@@ -46,8 +47,8 @@ class State:
         self.mass = MassSolver(self.sides[0], equation.mass) if equation.mass else None
         with phase("setup"):
             self.scale = factored_norm(self.group, self.form, [[F] for F in equation.factors], equation.core)
-        if not math.isfinite(self.scale):
-            raise InputError("the norm of the right-hand side overflows: scale it down")
+        if not math.isfinite(self.scale) or (self.scale < SMALLEST and self._has_tiny_factor()):
+            raise InputError("the norm of the right-hand side overflows or underflows: rescale it")
         self.rhs_core = equation.core / (self.scale or 1.0)
         weight = sum(side.traits.norm * side.mass_traits.norm for side in (self.sides[0], self.sides[-1]))
         fixed = None if options.compress_tol is None else options.compress_tol / (self.scale or 1.0)
@@ -81,6 +82,11 @@ class State:
     @property
     def width(self) -> int:
         return self.residual.rank if self.residual else 0
+
+    def _has_tiny_factor(self) -> bool:
+        """Tells a product that has underflowed from one that is zero."""
+        sizes = self.group.sum([abs(F).sum() for F in self.equation.factors])
+        return bool(self.scale or (sizes.all() and sizes[0] * sizes[-1] < SMALLEST))
 
     def note(self, text: str) -> None:
         self.notes.append(text)
@@ -154,7 +160,8 @@ class State:
         if self.observer:
             self.observer.progress(record)
         if self._any_callback:
-            self._callback_stops = bool(self.options.callback and self.options.callback(record))
+            with self.group.together():  # the callback may itself raise one of our errors
+                self._callback_stops = bool(self.options.callback and self.options.callback(record))
             self.group.sum([0.0])  # the answer rides on this reduction
         if self.group.request:
             raise Stop.on_request(self.group.request)
@@ -182,11 +189,11 @@ class State:
     def _wish(self) -> Reason | None:
         limit = self.options.max_time
         if limit is not None:
-            # Stopping takes an update, a check of the residual and a checkpoint. Until we have
-            # timed one, or if it is a second pass, the update costs about as much as its cycle.
+            # Stopping takes an update, a check of the residual and a checkpoint. A second pass costs
+            # about as much as the first; any other update, until one is timed, a small part of its cycle.
             now = time.monotonic()
-            untimed = self.method == "two-pass" or not self.update_seconds
-            update = max(self.update_seconds, now - self._last_update if untimed else 0.0)
+            share = 0.6 if self.method == "two-pass" else 0.0 if self.update_seconds else 0.06
+            update = max(self.update_seconds, share * (now - self._last_update))
             if now - self._started + 2.5 * update + 2 * self.save_seconds >= limit:
                 return Reason.TIME_LIMIT
         return signals.requested() or (Reason.CALLBACK if self._callback_stops else None)

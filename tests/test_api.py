@@ -31,6 +31,7 @@ A, C = stable(30), random_block(30, 2)
         ({"C": C[None]}, "two dimensions"),
         ({"C": C * np.inf}, "C holds NaN or infinity"),
         ({"C": [[1, 2], [3]]}, "rectangular"),
+        ({"C": C * 1e-170}, "underflows"),
         ({"S": np.eye(3)}, "must be 2×2"),
         ({"S": [[1, 2], [3, 4]]}, "not Hermitian"),
         ({"E": sp.eye(29)}, "E is 29×29"),

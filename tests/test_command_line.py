@@ -170,6 +170,12 @@ def test_compare_prints_each_method_and_survives_a_refusal(tmp_path, ranks):
     assert tight[2]["reason"] == "refused" and int(tight[0]["peak_vectors"]) <= 20
 
 
+def test_compare_gives_each_method_its_own_time_limit():
+    flags = "--problem laplace --n 150 --tol 1e-13 --mem-max 12 --max-restarts 999999 --max-time 1 --backend serial"
+    done = python("-m", "distkrylov.compare", *flags.split(), "--methods", "restarted", "two-pass", "--json")
+    assert all(row["iterations"] > 1 for row in json.loads(done.stdout))
+
+
 def test_plot_and_scaling_read_the_reports(tmp_path):
     image = pytest.importorskip("matplotlib.image")
     for n in (10, 14):

@@ -188,6 +188,8 @@ def test_petsc_options_choose_the_inner_solver(make):
     try:
         with solve_lyapunov(make("aij", stable(50)), np.ones(50), method="eksm") as x:
             assert x.stats.factorizations == 0 and x.stats.a_calls > 5 * x.stats.inner_solves
+        with solve_lyapunov(make("aij", stable(50)), np.ones(50), E=mass(50), method="eksm") as x:
+            assert relative_error(x.to_dense(), dense_lyapunov(stable(50), np.ones((50, 1)), E=mass(50))) < 1e-5
         options["inner_ksp_max_it"] = 1
         with solve_lyapunov(make("aij", stable(50)), np.ones(50), method="eksm", check=False) as x:
             assert x.reason is Reason.INNER_SOLVE and "DIVERGED" in x.message

@@ -66,6 +66,13 @@ def test_round_trip_and_replacement(tmp_path, name, block):
     assert (loaded.reason, loaded.stats, loaded.history, loaded.notes) == (x.reason, x.stats, x.history, x.notes)
 
 
+def test_a_result_too_large_for_matlab_goes_to_a_folder(tmp_path, monkeypatch):
+    monkeypatch.setattr("distkrylov.files.mat_output.VARIABLE_LIMIT", 100)
+    with pytest.raises(OSError, match="x-factors"):
+        solve_lyapunov(A, C).save(tmp_path / "x.mat")
+    assert load_solution(tmp_path / "x-factors").converged
+
+
 def test_a_newer_format_is_named(tmp_path):
     shutil.copytree(SAMPLES / "v1" / "result", tmp_path / "r")
     report = tmp_path / "r" / "report.json"

@@ -20,6 +20,10 @@ class Group:
 
     def __init__(self) -> None:
         self.reductions = 0
+        self.forget_requests()
+
+    def forget_requests(self) -> None:
+        """One group may serve several solves."""
         #: Asked at each reduction whether this rank wants the solve to stop.
         self.poll: Callable[[], Reason | None] = lambda: None
         #: A request that all ranks have heard. It rides on reductions that happen anyway.

@@ -82,6 +82,7 @@ class KspSolver(Solver):
                 if set_here:
                     options.delValue("sub_pc_type")
         except PETSc.Error as error:
+            self.layout.group.end_unless_shared(error)
             self.free()
             cause = "does not have it" if error.ierr == UNKNOWN_TYPE else f"gave error {error.ierr}"
             raise InputError(f"cannot set up the inner solver (pc={kind!r}): this PETSc {cause}") from None
@@ -101,7 +102,8 @@ class Direct(KspSolver):
             A.mat.setOption(PETSc.Mat.Option.SYMMETRIC, True)  # type: ignore[attr-defined]
         self.factors: Any = None
         try:
-            self.pc.setFromOptions()
+            if self.backend.inner_option("pc_type") in (None, "lu", "cholesky"):  # any other is not exact
+                self.pc.setFromOptions()
             self.pc.setFactorSetUpSolverType()
             self.factors = self.pc.getFactorMatrix()
             if self.pc.getFactorSolverType() == "mumps" and self.factors.getMumpsIcntl(14) <= 35:
@@ -113,6 +115,7 @@ class Direct(KspSolver):
             self.ksp.solve(x, y)
             failure = "" if self.ksp.getConvergedReason() > 0 and np.isfinite(y.norm()) else "singular"
         except PETSc.Error as error:
+            self.layout.group.end_unless_shared(error)
             failure = "too large for the memory" if error.ierr == OUT_OF_MEMORY else "singular or too large"
         if failure:
             self.free()

@@ -43,7 +43,10 @@ class Parser(argparse.ArgumentParser):
                 self.error(f"{word} needs two dashes: -{word}")
             (petsc if is_petsc or (takes_value and not word.startswith("--")) else own).append(word)
             takes_value = is_petsc
-        return self.parse_args(own), petsc
+        args = self.parse_args(own)
+        for name in (name for name, value in vars(args).items() if value == ""):
+            self.error(f"--{name.replace('_', '-')} is empty")
+        return args, petsc
 
 
 def solver_parser(name: str, description: str | None) -> Parser:

@@ -12,7 +12,7 @@ import numpy as np
 
 from ..backends.base import Backend, Resource
 from ..errors import InputError, StorageError
-from .store import FORMAT_VERSION, Arrays, check_version, sync_folder
+from .store import FORMAT_VERSION, Arrays, Store, check_version, sync_folder
 from .tall import write_rows, writing
 
 INT8, INT32, UINT32, DOUBLE, MATRIX = 1, 5, 6, 9, 14
@@ -31,12 +31,9 @@ class MatFile(Resource):
 
     def _claim(self) -> Path:
         partial = self.path.with_name(f".{self.path.name}.{os.getpid()}.partial")
-        if self.path.exists() and (self.path.is_dir() or self.path.stat().st_size):
-            try:
-                read_report(self.path)
-            except InputError:
-                raise InputError(f"{self.path} exists and is not a distkrylov result: choose another name") from None
         try:
+            if self.path.exists() and (self.path.is_dir() or self.path.stat().st_size) and not _is_result(self.path):
+                raise InputError(f"{self.path} exists and is not a distkrylov result: choose another name")
             self.path.parent.mkdir(parents=True, exist_ok=True)
             partial.touch()
             partial.unlink()
@@ -46,6 +43,10 @@ class MatFile(Resource):
 
     def save(self, arrays: Arrays, report: dict[str, Any]) -> None:
         group, starts = self.group, None
+        if any(layout.size * rows.shape[1] * rows.itemsize > VARIABLE_LIMIT for layout, rows in arrays.values()):
+            folder = self.path.with_name(f"{self.path.stem}-factors")
+            Store(self.backend, folder, "result").save(arrays, report)
+            raise StorageError(f"a factor exceeds the 2 GB of a MATLAB v5 variable, so the result is in {folder}")
         try:
             with writing(group, self.path):
                 if group.rank == 0:
@@ -76,8 +77,6 @@ class MatFile(Resource):
             # SciPy's writer needs each array whole, so the headers of these are written here.
             for name, (layout, rows) in arrays.items():
                 parts, size = 2 if np.iscomplexobj(rows) else 1, 8 * layout.size * rows.shape[1]
-                if parts * size > VARIABLE_LIMIT:
-                    raise OSError(f"{name} exceeds the 2 GB that a MATLAB v5 variable holds; write a folder")
                 head = struct.pack("=4I", UINT32, 8, DOUBLE_CLASS | COMPLEX_FLAG * (parts - 1), 0)
                 head += struct.pack("=4I", INT32, 8, layout.size, rows.shape[1])
                 head += struct.pack("=2I8s", INT8, len(name), name.encode())
@@ -88,6 +87,13 @@ class MatFile(Resource):
                     file.seek(size, os.SEEK_CUR)
             file.truncate()
         return starts
+
+
+def _is_result(path: Path) -> bool:
+    try:
+        return bool(read_report(path))
+    except InputError:
+        return False
 
 
 def read_report(path: Path) -> dict[str, Any]:

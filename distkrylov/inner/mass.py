@@ -16,6 +16,7 @@ from .shifted import shifted
 #: The error of a solve with E goes straight into the Arnoldi relation.
 TOLERANCE = 1e-14
 SINGULAR_GROWTH = 1e13
+GMRES_VECTORS = 24
 
 
 class MassSolver:
@@ -36,11 +37,18 @@ class MassSolver:
                 else:
                     jacobi = backend.preconditioner(E, "jacobi", definite) if E.assembled else None
                     self.solver = BlockKrylov(E.layout, E.apply, jacobi, definite, TOLERANCE, interruptible=False)
-                    self.vectors = 4 if definite else 20
+                    self.vectors = 4 if definite and E.assembled else GMRES_VECTORS
             self._scratch = E.layout.allocate(self.vectors)
             evidence = self._test(E)
         except Stop as failure:
             evidence = failure.advice
+            if isinstance(getattr(self, "solver", None), BlockKrylov):
+                raise InputError(
+                    "E is singular, or too ill-conditioned for an iterative solve: "
+                    "give it as a sparse matrix, on one rank or on a PETSc with MUMPS"
+                ) from None
+            if "singular" not in evidence:
+                raise InputError(f"cannot solve with E: {evidence}") from None
         if evidence:
             raise InputError(
                 f"E is singular ({evidence}). The equation needs an invertible E: "

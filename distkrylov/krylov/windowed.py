@@ -40,7 +40,9 @@ class WindowedSpace(PolynomialSpace):
 
     @property
     def has_room(self) -> bool:
-        return self.closed == 0 or self.size + self.width <= MAX_PROJECTED
+        # Lanczos still gains beyond the number of rows; a basis that is not orthogonal only degenerates.
+        limit = MAX_PROJECTED if self.caution == 1 else min(MAX_PROJECTED, 2 * self.side.layout.size)
+        return self.closed == 0 or self.size + self.width <= limit
 
     def start(self, rows: np.ndarray) -> np.ndarray:
         self._rows = rows

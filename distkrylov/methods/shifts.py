@@ -8,7 +8,7 @@ import numpy as np
 import scipy.linalg as la
 
 from ..equation import Side
-from ..linalg.tall import adjoint, hermitian_part, inner
+from ..linalg.tall import adjoint, gram, hermitian_part, inner
 from ..meter import phase
 
 #: Shifts closer to the real axis than this are made real: a pair would lose accuracy and gain nothing.
@@ -45,22 +45,29 @@ class Spectrum:
 
 def ritz_spectrum(side: Side, recent: np.ndarray, residual: np.ndarray, sizes: np.ndarray) -> Spectrum:
     """Project (A, E) on the latest columns of the solution and the residual. Collective."""
-    basis = np.asfortranarray(np.hstack([recent, residual]))
-    product = np.empty_like(basis)
-    side.multiply(basis, product)
+    blocks, width = [recent, residual], max(residual.shape[1], recent.shape[1] // 8)
+
+    def overlap(Y: np.ndarray) -> np.ndarray:
+        return np.vstack([inner(X, Y) for X in blocks])
+
     with phase("shifts"):
-        products = np.stack([inner(basis, Y) for Y in (basis, product, side.times_mass(basis))])
+        identity, A, E = gram(blocks), [], []
+        for panel in (X[:, j : j + width] for X in blocks for j in range(0, X.shape[1], width)):
+            side.multiply(panel, product := np.empty_like(panel, order="F"))  # by panels, to stay in the budget
+            A.append(overlap(product))
+            E += [overlap(side.times_mass(panel))] if side.E else []
+        products = np.stack([identity, np.hstack(A), np.hstack(E) if side.E else identity])
         return side.group.reduce(products, lambda total: _decompose(side, total, sizes))
 
 
 def _decompose(side: Side, products: np.ndarray, sizes: np.ndarray) -> Spectrum:
-    gram, A, E = products
-    norms = np.sqrt(gram.diagonal().real)
+    G, A, E = products
+    norms = np.sqrt(G.diagonal().real)
     norms[norms == 0] = 1
-    squares, directions = np.linalg.eigh(hermitian_part(gram / norms / norms[:, None]))
+    squares, directions = np.linalg.eigh(hermitian_part(G / norms / norms[:, None]))
     independent = squares > 1e-11 * squares[-1]
     Q = directions[:, independent] / np.sqrt(squares[independent]) / norms[:, None]
-    A, E, residual = adjoint(Q) @ A @ Q, adjoint(Q) @ E @ Q, adjoint(Q) @ gram[:, -len(sizes) :] * sizes
+    A, E, residual = adjoint(Q) @ A @ Q, adjoint(Q) @ E @ Q, adjoint(Q) @ G[:, -len(sizes) :] * sizes
     values, vectors = la.eig(A, E) if side.E else la.eig(A)
     modes = E @ vectors
     modes /= np.maximum(np.linalg.norm(modes, axis=0), np.finfo(float).tiny)
