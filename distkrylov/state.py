@@ -13,7 +13,7 @@ from . import signals
 from .account import Account
 from .budget import Budget
 from .equation import Equation, Side
-from .errors import InputError
+from .errors import CollectiveError, InputError
 from .inner.mass import MassSolver
 from .linalg.compress import Factor, LowRank, compress, factored_norm
 from .linalg.running_sum import Correction, RunningSum
@@ -160,8 +160,11 @@ class State:
         if self.observer:
             self.observer.progress(record)
         if self._any_callback:
-            with self.group.together():  # the callback may itself raise one of our errors
+            try:
                 self._callback_stops = bool(self.options.callback and self.options.callback(record))
+            except CollectiveError as error:  # from a call of the user's own, so perhaps on this rank alone
+                self.group.end_unless_shared(error)
+                raise
             self.group.sum([0.0])  # the answer rides on this reduction
         if self.group.request:
             raise Stop.on_request(self.group.request)

@@ -21,7 +21,7 @@ from .mpi import MpiGroup
 from .petsc_views import dense_frame, local_rows, place
 
 MAX_INDEX = int(np.iinfo(PETSc.IntType).max)
-PRODUCT_COLUMNS = 24
+PRODUCT_COLUMNS = 12
 LARGE_BYTES = 32e6
 
 
@@ -168,11 +168,12 @@ class MatOperator(PetscOperator):
     def _multiply(self, X: np.ndarray, out: np.ndarray) -> None:
         for first in range(0, X.shape[1], PRODUCT_COLUMNS):
             source, target = (rows[:, first : first + PRODUCT_COLUMNS] for rows in (X, out))
-            width = source.shape[1]
-            if width not in self._frames:
-                self._frames[width] = dense_frame(self.layout, source), dense_frame(self.layout, target)
-            frames = self._frames[width]
-            self.mat.matMult(place(frames[0], source), place(frames[1], target))
+            if frames := self._frames.get(source.shape[1]):
+                self.mat.matMult(place(frames[0], source), place(frames[1], target))
+            else:  # PETSc keeps the symbolic phase only in a result that it has made itself
+                result = self.mat.matMult(frame := dense_frame(self.layout, source))
+                target[:] = local_rows(result)
+                self._frames[source.shape[1]] = place(frame, source), place(result, target)
 
     def release(self) -> None:
         for frames in self._frames.values():
