@@ -38,16 +38,16 @@ class Certificate:
 
     def trim(self, columns: np.ndarray, residual: float, tol: float) -> tuple[np.ndarray, float]:
         """The fewest leading columns that keep the residual near what it is and within `tol`."""
-        allowed = min(TRIM_GROWTH * residual, TRIM_LIMIT * tol)
 
         def search() -> tuple[np.ndarray, float]:
+            allowed = min(TRIM_GROWTH * residual, TRIM_LIMIT * tol - self.state.rounding_floor)
             rank = bisect_left(range(len(columns)), True, key=lambda r: self._norm(columns[:r]) <= allowed)
             return columns[:rank], self._norm(columns[:rank])
 
         with phase("verification"):
             return self.state.group.decide(search)
 
-    def restart(self, tol: float, max_rank: int) -> None:
+    def restart(self, tol: float, max_rank: int | None) -> None:
         """Make the true residual the right-hand side that is left to solve for."""
         with phase("verification"):
             factors = [self._factor(i) for i in range(len(self.state.sides))]

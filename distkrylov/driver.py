@@ -15,7 +15,6 @@ from .certificate import Certificate
 from .equation import Equation
 from .errors import InputError
 from .files.checkpoint import Checkpoints
-from .linalg.tall import EPS
 from .machine import user_set_threads
 from .meter import metered
 from .methods import METHODS, auto
@@ -91,7 +90,7 @@ def _attempt(state: State, plan: list[tuple[str, str]]) -> tuple[Stop | None, Ce
         if certificate.residual > 0.5:
             state.solution.keep(np.arange(0))
             certificate = Certificate(state)
-        _restart(state, certificate, forecast_failed=False)
+        _restart(state, certificate, state.next_method, forecast_failed=False)
     return stop, certificate
 
 
@@ -119,13 +118,15 @@ def _refine(state: State) -> tuple[Stop | None, Certificate]:
         state.stats.restarts += 1
         if certificate.residual < 0.9 * residual:  # the projection costs accuracy, so aim lower
             state.account.tol = min(state.account.tol, certificate.residual) * state.options.tol / residual / 2
-        _restart(state, certificate, forecast_failed=ran)
+        _restart(state, certificate, state.method, forecast_failed=ran)
 
 
-def _restart(state: State, certificate: Certificate, forecast_failed: bool) -> None:
+def _restart(state: State, certificate: Certificate, method: str, forecast_failed: bool) -> None:
     account = state.account
     account.reopen(forecast_failed)
-    certificate.restart(0.5 * account.tol, max_rank=max(1, min(state.budget.share // 4, 4 * state.budget.width + 24)))
+    # Rounding errors and truncations have full rank, but a Krylov method gains only on a narrow block.
+    widest = max(1, min(state.budget.share // 4, 4 * state.budget.width + 24))
+    certificate.restart(0.5 * account.tol, None if method == "dense" else widest)
     state.rate_solution(certificate.residual)
 
 
@@ -139,8 +140,7 @@ def _lack_of_progress(state: State, certificate: Certificate, misses: list[float
 
 
 def _at_rounding(state: State, residual: float) -> bool:
-    floor = EPS * (1 + state.account.weight * state.form.size(state.solution.core))
-    return residual <= 30 * floor
+    return residual <= 30 * state.rounding_floor
 
 
 def _diagnose(state: State, residual: float) -> Stop:

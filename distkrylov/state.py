@@ -18,6 +18,7 @@ from .inner.mass import MassSolver
 from .linalg.compress import Factor, LowRank, compress, factored_norm
 from .linalg.running_sum import Correction, RunningSum
 from .linalg.symmetry import Form
+from .linalg.tall import EPS
 from .meter import phase
 from .options import Options
 from .records import History, Progress, Reason, Stats, Stop
@@ -82,6 +83,11 @@ class State:
     @property
     def width(self) -> int:
         return self.residual.rank if self.residual else 0
+
+    @property
+    def rounding_floor(self) -> float:
+        """The residual that rounding the solution's entries may cause."""
+        return EPS * (1 + self.account.weight * float(self.form.tails(self.solution.values)[0]))
 
     def _has_tiny_factor(self) -> bool:
         """Tells a product that has underflowed from one that is zero."""

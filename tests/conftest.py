@@ -35,11 +35,14 @@ def comm(request):
 
 @pytest.fixture(params=[float, complex], ids=["real", "complex"])
 def dtype(request, comm):
-    if request.param is complex and comm is not None:
+    if comm is not None:
         from petsc4py import PETSc
 
-        if PETSc.ScalarType(0).dtype.kind != "c":
+        complex_build = PETSc.ScalarType(0).dtype.kind == "c"
+        if request.param is complex and not complex_build:
             pytest.skip("this PETSc is built for real numbers")
+        if request.param is float and complex_build and comm.size > 1:
+            pytest.skip("a complex PETSc takes the same path for real data, which one rank covers")
     return request.param
 
 

@@ -168,7 +168,7 @@ def test_a_crash_between_any_two_renames_leaves_a_whole_result(tmp_path, monkeyp
         new.save(tmp_path)
     np.testing.assert_array_equal(load_solution(tmp_path).core, (new if survived else old).core)
     old.save(tmp_path)
-    assert len(list(tmp_path.iterdir())) == 5
+    assert len(list(tmp_path.iterdir())) == 4
 
 
 def test_max_time_stops_with_a_checkpoint(tmp_path):

@@ -104,16 +104,11 @@ class Store(Resource):
                 raise InputError(f"rank {self.group.rank} cannot write {self.folder}: all ranks must share it")
 
     def release(self) -> None:
-        if self._lock is not None:
+        for made in self._made:  # the lock, and the folders of a run that stored nothing
             with suppress(OSError):
-                for made in self._made:  # a run that stored nothing leaves nothing behind
-                    if set(os.listdir(self.folder)) <= {LOCK} and made.name == LOCK:
-                        made.unlink()
+                made.unlink() if made.name == LOCK else made.rmdir()
+        if self._lock is not None:
             os.close(self._lock)
-        with suppress(OSError):
-            for made in self._made:
-                if made.name != LOCK:
-                    made.rmdir()
 
     def _claim(self, beside: Collection[Path]) -> None:
         folder, lock = self.folder, self.folder / LOCK
@@ -140,7 +135,9 @@ class Store(Resource):
     def _take_lock(self, descriptor: int) -> None:
         try:
             fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)  # the kernel lifts it however we end
-        except BlockingIOError:
+            if not os.path.samestat(os.fstat(descriptor), os.stat(self.folder / LOCK)):
+                raise BlockingIOError  # its holder has just removed it, and a third job has made a new one
+        except (BlockingIOError, FileNotFoundError):
             self._made = []
             raise InputError(f"{self.folder} is in use by another live job: wait, or choose another") from None
         except OSError as error:

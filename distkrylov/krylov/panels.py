@@ -44,7 +44,7 @@ class PanelSpace(PolynomialSpace):
     def settle(self) -> None:
         if not self._steps:
             return
-        with phase("orthogonalization"):
+        with phase("panels"):
             fraction = self._orthonormalize_panel()
             if fraction >= LEAST_FRACTION and self._loss / fraction > TOLERATED_LOSS:
                 self._orthonormalize_panel()

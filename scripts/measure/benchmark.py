@@ -73,7 +73,7 @@ def phases(run: dict[str, Any], limit: dict[str, Any], ranks: int) -> list[dict[
 
 def sylvester(args: argparse.Namespace) -> None:
     methods = ("restarted", "two-pass", "eksm", "eksm --pc ilu", "adi")
-    jobs = {(n, m): lambda n=n, m=m: solve(f"--n {n} --method {m}", ranks=2) for n in (25, 40) for m in methods}
+    jobs = {(n, m): lambda n=n, m=m: solve(f"--n {n} --method {m}", ranks=2) for n in (25, 32) for m in methods}
     rows = [{"n": n, "method": m} | outcome(run) for (n, m), run in medians(jobs, args.repeats).items()]
     show("Convection-diffusion on 2 ranks", rows)
 
@@ -98,7 +98,7 @@ def peers(args: argparse.Namespace) -> None:
         solvers = [solver for solver in ("embedded", "petsc", *others) if solver not in missing]
         settings = {solver: matched(solver, problem) if solver in others else [TOL] for solver in solvers}
         jobs = {s: lambda s=s, p=problem, t=settings[s]: measure(HERE / "contestant.py", s, p, *t) for s in solvers}
-        for solver, run in medians(jobs, 2 * args.repeats + 1).items():
+        for solver, run in medians(jobs, args.repeats * (1 if problem == "convdiff-64" else 3)).items():
             name = f"auto, {solver} ({run['method']})" if run.get("method") else solver
             setting = ", ".join(f"{value:.2g}" for value in settings[solver])
             rows.append({"problem": Path(problem).stem, "solver": name, "setting": setting} | outcome(run))
@@ -110,7 +110,7 @@ def matched(solver: str, problem: str) -> list[float]:
     passing = []
     for extra in [[size] for size in LME_BASES] if solver == "lme" else [[]]:
         for halvings in range(14):
-            setting = [4 * TOL / 2**halvings, *extra]
+            setting = [2 * TOL / 2**halvings, *extra]
             run = measure(HERE / "contestant.py", solver, problem, *setting)
             if run.get("residual", 1.0) <= TOL:
                 passing.append((run["seconds"], setting))
