@@ -47,7 +47,7 @@ def solve_equation(
         stack.enter_context(signals.listening(signals.CTRL_C | (signals.BATCH if options.checkpoint else {})))
         stack.enter_context(metered(stats, backend.event))
         reductions = backend.group.reductions
-        backend.group.forget_requests()
+        stack.callback(backend.group.forget_requests)  # the group outlives the state that it polls
         state = State(equation, options, stats, observer, time.monotonic() if started is None else started)
         plan = _plan(state)
         resumed_from = None

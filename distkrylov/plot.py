@@ -83,8 +83,9 @@ def _eigenvalues(panel: Any, reports: list[dict[str, Any]], labels: list[str]) -
             moduli += [abs(value) for value in values if value]
     panel.axhline(0, color="gray", linestyle=":")
     if moduli and max(moduli) > 30 * min(moduli):
-        panel.set_yscale("symlog", linthresh=10 ** math.floor(math.log10(min(moduli))))
-        panel.yaxis.get_major_locator().set_params(numticks=9)
+        panel.set_yscale("symlog", linthresh=10 ** math.floor(math.log10(min(moduli))), linscale=1.5)
+        panel.autoscale(axis="y")
+        panel.yaxis.get_major_locator().set_params(numticks=15)
     panel.set(xlabel="cycle", ylabel="smallest eigenvalue of the solution")
 
 

@@ -55,6 +55,9 @@ def execute(program: Callable[[], int]) -> int:
             BAD_INPUT if isinstance(error, InputError) else FAILED,
             f"distkrylov: error: {error}",
         )
+    except BrokenPipeError:  # the reader, such as head, has seen enough
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return FAILED
     except KeyboardInterrupt:
         status, message = KILLED, "distkrylov: interrupted"
     except Exception:  # one on a single rank has already ended the job

@@ -39,6 +39,7 @@ class Checkpoints(Resource):
         state.on_boundary = self.save
 
     def release(self) -> None:
+        self.state.on_boundary = lambda last: None  # no cycle, so the arrays go without the collector
         self.store.free()
 
     def save(self, last: bool) -> None:
