@@ -122,19 +122,27 @@ class BVBlock(Block):
         super().__init__(layout.backend)
         self.bv = SLEPc.BV().create(layout.backend.comm)  # type: ignore[attr-defined]
         self.bv.setSizes((layout.local_size, layout.size), max(columns, 1))  # a BV cannot be empty
-        if hasattr(self.bv, "setLeadingDimension"):
-            self.bv.setLeadingDimension(layout.local_size)  # unpadded columns go to BLAS without a copy
         self.bv.setType("mat")  # svec overflows once global rows × columns pass the index range
-        self.array = local_rows(self.bv)
         if not columns:
             self.bv.setActiveColumns(0, 0)
-            self.array = self.array[:, :0]
+        stored = self._stored(columns)
+        # Newer SLEPc pads the columns, and its debug builds let no rank choose otherwise. BLAS takes
+        # only packed columns without a copy, so they stay packed for as long as the block is ours.
+        packed = stored.itemsize, stored.itemsize * layout.local_size
+        self.array = np.lib.stride_tricks.as_strided(stored, strides=packed) if stored.size else stored
+
+    def _stored(self, columns: int) -> np.ndarray:
+        return local_rows(self.bv) if columns else np.empty((self.bv.getSizes()[0][0], 0), self.backend.dtype)
 
     def release(self) -> None:
         super().release()
         self.bv.destroy()
 
     def hand_over(self) -> Any:
+        stored = self._stored(self.array.shape[1])
+        if not stored.flags.f_contiguous:
+            for j in reversed(range(stored.shape[1])):
+                stored[:, j] = self.array[:, j].copy()
         super().hand_over()
         return self.bv
 
