@@ -123,8 +123,9 @@ def test_restarted_eksm_converges_under_a_budget_that_stops_eksm(comm):
 
 def test_a_failed_inner_solve_is_a_reason(comm):
     A, C = sp.diags(-np.arange(30.0), format="csr"), np.ones(30)
-    inner = "direct" if can_factor(comm) else "iterative"
-    x = solve_sylvester(A, stable(30), C, C, method="eksm", inner=inner, check=False, comm=comm)
+    if not can_factor(comm):
+        pytest.skip("this PETSc has no parallel direct solver")
+    x = solve_sylvester(A, stable(30), C, C, method="eksm", inner="direct", check=False, comm=comm)
     assert x.reason is Reason.INNER_SOLVE and x.residual == pytest.approx(1)
 
 

@@ -65,7 +65,8 @@ class MassSolver:
         """Rounding can hide a zero pivot, but not the growth of a solve. Row scaling does not count."""
         layout = E.layout
         x = probe_vector(layout.start, layout.stop, seed=1).astype(E.backend.dtype).reshape(-1, 1)
-        x *= np.asarray(abs(E.rows()).sum(axis=1)) if E.assembled else self.side.mass_traits.norm
+        sizes = np.asarray(abs(E.rows()).sum(axis=1)) if E.assembled else 0.0
+        x *= np.where(sizes, sizes, self.side.mass_traits.norm or 1.0)  # a zero row must not get a zero entry
         self.solve(x)
         growth = np.sqrt(layout.group.sum(gram([x]))[0, 0].real / layout.size)
         return "" if growth < SINGULAR_GROWTH else f"its condition number is at least {growth:.0e}"
