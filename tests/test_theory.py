@@ -37,6 +37,8 @@ def grown(backend, inputs, kind, steps, columns=40, norm="fro"):
 @pytest.mark.parametrize("drift", [0.0, 0.4])
 @pytest.mark.parametrize(("kind", "columns"), [(PolynomialSpace, 40), (ExtendedSpace, 40), (WindowedSpace, 7)])
 def test_arnoldi_relation(backend, dtype, kind, columns, drift):
+    if kind is ExtendedSpace and not backend.can_factor:
+        pytest.skip("this PETSc has no parallel direct solver")
     A, C = stable(70, dtype, drift), random_block(70, 2, dtype)
     _, (space,), (start,), (V,) = grown(backend, {"A": A, "C": C}, kind, 6, columns)
     assert space.closed == (24 if kind is ExtendedSpace else 12)
