@@ -101,13 +101,12 @@ class State:
 
     def replace_residual(
         self, factors: Sequence[Factor], core: np.ndarray, tol: float, max_rank: int | None = None
-    ) -> LowRank:
+    ) -> None:
         with phase("compression"):
             residual, dropped = compress(self.layouts, self.form, factors, core, tol, max_rank)
         self.drop_residual()
         self.residual = residual
         self.account.charge_residual(dropped, tol)
-        return residual
 
     def drop_residual(self) -> None:
         if self.residual:
