@@ -9,12 +9,12 @@ import sys
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from . import signals
 from .cli import launch
 from .cli.arguments import Parser, settle_source, solver_keywords, solver_parser
 from .cli.display import Display, table
 from .errors import InputError
-from .options import INNER_SOLVERS, METHODS
+from .runtime import signals
+from .runtime.options import INNER_SOLVERS, METHODS
 
 if TYPE_CHECKING:
     from .backends.base import Backend
@@ -65,10 +65,10 @@ def _variant(name: str) -> dict[str, str]:
 
 
 def _compare(backend: Backend, args: argparse.Namespace, variants: dict[str, dict[str, str]]) -> list[dict[str, Any]]:
+    from .api.solve import checked_options
     from .cli.job import solve_shown, store
     from .cli.sources import load_equation
-    from .files.results import open_output
-    from .solve import checked_options
+    from .store.results import open_output
 
     display = Display(backend.group.rank == 0, args.quiet)
     options = {name: checked_options(backend, solver_keywords(args) | variant) for name, variant in variants.items()}

@@ -11,7 +11,7 @@ from .cli import launch
 from .cli.arguments import Parser
 from .cli.figures import new_figure, save_figure
 from .errors import InputError
-from .files.results import load_report
+from .store.results import load_report
 
 PANELS = ("residuals", "ranks", "eigenvalues")
 
@@ -83,9 +83,11 @@ def _eigenvalues(panel: Any, reports: list[dict[str, Any]], labels: list[str]) -
             moduli += [abs(value) for value in values if value]
     panel.axhline(0, color="gray", linestyle=":")
     if moduli and max(moduli) > 30 * min(moduli):
-        panel.set_yscale("symlog", linthresh=10 ** math.floor(math.log10(min(moduli))), linscale=1.5)
+        low, high = math.floor(math.log10(min(moduli))), math.ceil(math.log10(max(moduli)))
+        panel.set_yscale("symlog", linthresh=10.0**low, linscale=1.5)
+        decades = range(low, high + 1, 1 + (high - low) // 5)  # Matplotlib's own ticks crowd around zero
+        panel.set_yticks([0, *(sign * 10.0**decade for sign in (-1, 1) for decade in decades)])
         panel.autoscale(axis="y")
-        panel.yaxis.get_major_locator().set_params(numticks=15)
     panel.set(xlabel="cycle", ylabel="smallest eigenvalue of the solution")
 
 

@@ -10,11 +10,16 @@ from pymor.core.exceptions import NoMatchingRuleError
 from pymor.solvers.matrix_equations.interface import LyapunovSolverLR
 from scipy.sparse.linalg import LinearOperator
 
+from .api.solve import solve_lyapunov
+from .api.types import Communicator, Method, SolveOptions
 from .errors import InputError
-from .options import Options
-from .solve import solve_lyapunov
+from .runtime.options import Options
 
 __all__ = ["Solver"]
+
+
+class SolverOptions(SolveOptions, total=False):
+    comm: Communicator | None
 
 
 class Solver(LyapunovSolverLR):
@@ -28,7 +33,7 @@ class Solver(LyapunovSolverLR):
         A dict of further keywords of `solve_lyapunov`. pyMOR's immutable objects allow no `**keywords`.
     """
 
-    def __init__(self, tol: float = 1e-8, method: str = "auto", options: dict[str, Any] | None = None) -> None:
+    def __init__(self, tol: float = 1e-8, method: Method = "auto", options: SolverOptions | None = None) -> None:
         self.tol, self.method, self.options = tol, method, dict(options or {})
         Options.from_keywords({name: value for name, value in self._keywords().items() if name != "comm"})
 

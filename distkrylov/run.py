@@ -10,7 +10,7 @@ import time
 
 from .cli import launch
 from .cli.arguments import Parser, settle_source, solver_parser
-from .options import METHODS
+from .runtime.options import METHODS
 
 
 def main(argv: list[str] | None = None) -> int:

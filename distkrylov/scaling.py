@@ -12,7 +12,7 @@ from .cli.arguments import Parser
 from .cli.display import table
 from .cli.figures import new_figure, save_figure
 from .errors import InputError
-from .files.results import load_report
+from .store.results import load_report
 
 #: Phases below this share of every run are summed under "other".
 VISIBLE = 0.02

@@ -4,15 +4,22 @@ from __future__ import annotations
 
 import math
 import os
-from dataclasses import dataclass, field
-from typing import Any
+from contextlib import ExitStack
+from dataclasses import asdict, dataclass, field, fields
+from typing import Any, Generic
 
 import numpy as np
 
-from .errors import InputError
+from .backends.base import Backend, Layout
+from .backends.factors import Factor, opened, times, whole
+from .errors import CollectiveError, InputError
 from .linalg.tall import EPS, adjoint
-from .machine import available_memory, in_units
 from .records import History, Reason, Stats
+from .runtime.machine import available_memory, in_units
+from .store.folder import SIDES, on_rank_zero
+from .store.results import Output, environment, load_arrays, load_report, open_output, versions
+
+PLAIN_FIELDS = ("method", "residual", "residual_bound", "message", "notes", "resumed_from", "checkpointed")
 
 WRONG_SIGN = (
     "the solution is far from positive semidefinite. The likely cause is a wrong sign: "
@@ -23,12 +30,13 @@ WRONG_SIGN = (
 
 def is_far_from_psd(eigenvalues: np.ndarray, residual: float) -> bool:
     """Whether the negative part is more than a solve to this residual can explain."""
+    # The error of X is the residual times a condition number that we do not know, so allow half the digits.
     explained = min(0.1, math.sqrt(max(residual, EPS)))
     return bool(-eigenvalues.min(initial=0) > explained * eigenvalues.max(initial=0))
 
 
 @dataclass(repr=False, eq=False)
-class Solution:
+class Solution(Generic[Factor]):
     """X ≈ left @ core @ right.conj().T, with orthonormal factors and a real diagonal core.
 
     The factors are NumPy arrays, or SLEPc `BV`s if the input was PETSc's. With `BV`s every method is
@@ -46,11 +54,13 @@ class Solution:
         What `auto` chose and why, and anything else worth knowing.
     resumed_from, checkpointed
         The iteration of the checkpoint that the solve continued, and whether it left one.
+    equation
+        The kind that was solved: "sylvester" or "lyapunov". Empty in a `Solution` that was put together by hand.
     """
 
-    left: Any
+    left: Factor
     core: np.ndarray
-    right: Any
+    right: Factor
     reason: Reason
     method: str
     residual: float
@@ -59,9 +69,10 @@ class Solution:
     notes: list[str] = field(default_factory=list)
     stats: Stats = field(default_factory=Stats)
     history: History = field(default_factory=History)
-    settings: dict[str, Any] = field(default_factory=dict)
+    settings: dict[str, str | float | None] = field(default_factory=dict)
     resumed_from: int | None = None
     checkpointed: bool = False
+    equation: str = ""
 
     @property
     def rank(self) -> int:
@@ -74,13 +85,13 @@ class Solution:
     def __repr__(self) -> str:
         return f"<Solution of rank {self.rank}: {self.message}>"
 
-    def factors(self) -> tuple[Any, Any]:
+    def factors(self) -> tuple[Factor, Factor]:
         """(X_L, X_R) with X ≈ X_L X_R*, as new arrays or `BV`s."""
         values = self.core.diagonal()
         roots = np.sqrt(abs(values))
-        return _times(self.left, np.diag(np.sign(values) * roots)), _times(self.right, np.diag(roots))
+        return times(self.left, np.diag(np.sign(values) * roots)), times(self.right, np.diag(roots))
 
-    def psd_factor(self) -> Any:
+    def psd_factor(self) -> Factor:
         """Z, such that Z Z* is the positive semidefinite matrix nearest to X.
 
         Dropping the negative part can raise the residual. Solve with `psd=True` to have that certified too.
@@ -90,22 +101,24 @@ class Solution:
         values = self.core.diagonal()
         if is_far_from_psd(values, self.residual):
             raise InputError(f"{WRONG_SIGN} (its eigenvalues run from {values.min():.2e} to {values.max():.2e})")
-        return _times(self.left, np.diag(np.sqrt(abs(values)))[:, values > 0])
+        return times(self.left, np.diag(np.sqrt(abs(values)))[:, values > 0])
 
     def to_dense(self) -> np.ndarray:
         """X as a NumPy array, on every rank. For small problems."""
-        left = _whole(self.left)
-        right = left if self.right is self.left else _whole(self.right)
+        left = whole(self.left)
+        right = left if self.right is self.left else whole(self.right)
         needed = len(left) * len(right) * left.itemsize
         if needed > available_memory():
             raise InputError(f"a dense {len(left)}×{len(right)} solution needs {in_units(needed)}: use factors()")
         return left @ self.core @ adjoint(right)
 
-    def save(self, path: str | os.PathLike) -> None:
+    def save(self, path: str | os.PathLike[str]) -> None:
         """Write a folder, or a file ending in .mat, that `load_solution` reads."""
-        from .files.results import save_solution
-
-        save_solution(self, path)
+        with ExitStack() as stack:
+            sides = [self.left] if self.right is self.left else [self.left, self.right]
+            factors = [stack.enter_context(opened(factor)) for factor in sides]
+            backend = factors[0][0].backend
+            write_result(open_output(backend, path), self, factors, summary(self, backend))
 
     def destroy(self) -> None:
         """Free `BV` factors. NumPy factors stay as they are."""
@@ -113,26 +126,64 @@ class Solution:
             if not isinstance(factor, np.ndarray):
                 factor.destroy()
 
-    def __enter__(self) -> Solution:
+    def __enter__(self) -> Solution[Factor]:
         return self
 
     def __exit__(self, *_error: object) -> None:
         self.destroy()
 
 
-def _times(factor: Any, coefficients: np.ndarray) -> Any:
-    if isinstance(factor, np.ndarray):
-        return factor @ coefficients
-    from .backends.petsc_input import opened
+class ConvergenceError(CollectiveError, RuntimeError):
+    """The tolerance was missed. `solution` holds the best approximation and the reason."""
 
-    with opened(factor) as (layout, rows):
-        return layout.block(rows @ coefficients).hand_over()
+    def __init__(self, solution: Solution[Factor]) -> None:
+        super().__init__(solution.message)
+        self.solution: Solution = solution
+
+    def __reduce__(self) -> tuple[object, ...]:
+        return type(self), (self.solution,)
 
 
-def _whole(factor: Any) -> np.ndarray:
-    if isinstance(factor, np.ndarray):
-        return factor
-    from .backends.petsc_input import opened
+def load_solution(path: str | os.PathLike[str]) -> Solution[np.ndarray]:
+    """Load what --out or `Solution.save` wrote, with NumPy factors. A folder's checksums are verified."""
+    report = load_report(path)
+    arrays = load_arrays(path, report)
+    for name in ("core", "left", *["right"] * (report["equation"] == "sylvester")):
+        if name not in arrays:
+            raise InputError(f"{path} is damaged: it has no variable {name}")
+    return Solution(
+        core=arrays["core"],
+        left=arrays["left"],
+        right=arrays.get("right", arrays["left"]),
+        reason=Reason(report["reason"]),
+        stats=Stats(**{counter.name: report[counter.name] for counter in fields(Stats) if counter.name in report}),
+        history=History(**report["history"]),
+        **{name: report[name] for name in (*PLAIN_FIELDS, "settings", "equation")},
+    )
 
-    with opened(factor) as (layout, rows):
-        return layout.gather(rows)
+
+def summary(solution: Solution, backend: Backend) -> dict[str, Any]:
+    """The flat object that --json prints. Collective."""
+    return {
+        "converged": solution.converged,
+        "reason": solution.reason.value,
+        **{name: getattr(solution, name) for name in PLAIN_FIELDS},
+        "rank": solution.rank,
+        **asdict(solution.stats),
+        **environment(backend),
+    }
+
+
+def write_result(
+    output: Output, solution: Solution, factors: list[tuple[Layout, np.ndarray]], head: dict[str, Any]
+) -> None:
+    """`head` is the summary, and `factors` has the local rows of one side or of both. Collective."""
+    arrays = dict(zip(SIDES, factors, strict=False)) | {"core": on_rank_zero(factors[0][0], solution.core)}
+    report = head | {
+        "equation": solution.equation or ("lyapunov" if len(factors) == 1 else "sylvester"),
+        "shape": [factors[0][0].size, factors[-1][0].size],
+        "history": asdict(solution.history),
+        "settings": solution.settings,
+        "versions": versions(),
+    }
+    output.save(arrays, report)

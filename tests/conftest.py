@@ -50,7 +50,7 @@ def dtype(request, comm):
 def backend(comm, dtype):
     import numpy as np
 
-    from distkrylov.inputs import open_backend
+    from distkrylov.api.inputs import open_backend
 
     with open_backend({}, comm) as opened:
         opened.admit("the test's data", np.dtype(dtype))

@@ -12,7 +12,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..errors import CollectiveError
-from ..meter import count_work
+from ..runtime.meter import count_work
 from .group import Group
 
 R = TypeVar("R", bound="Resource")

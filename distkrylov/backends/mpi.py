@@ -15,12 +15,13 @@ from mpi4py import MPI
 from mpi4py.util import pkl5
 
 from ..errors import CollectiveError
-from ..meter import phase
 from ..records import REQUESTS
+from ..runtime.meter import phase
 from .group import Group
 
 T = TypeVar("T")
 
+#: Ranks that fail alike get here within milliseconds, even on an oversubscribed node.
 GRACE_SECONDS = 2.0
 
 

@@ -13,7 +13,7 @@ from petsc4py import PETSc
 from slepc4py import SLEPc
 
 from ..errors import InputError
-from ..machine import return_freed_memory
+from ..runtime.machine import return_freed_memory
 from . import petsc_solvers
 from .base import Backend, Block, Layout, Operator, Solver
 from .group import Group
@@ -21,7 +21,9 @@ from .mpi import MpiGroup
 from .petsc_views import dense_frame, local_rows, place
 
 MAX_INDEX = int(np.iinfo(PETSc.IntType).max)
+#: PETSc keeps a halo buffer for each width, so wide blocks go in parts of a typical step's width.
 PRODUCT_COLUMNS = 12
+#: glibc's largest threshold for mapping memory. Before such a block, freed memory is given back.
 LARGE_BYTES = 32e6
 
 

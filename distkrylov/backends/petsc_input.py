@@ -108,7 +108,7 @@ def _bv_rows(bv: Any) -> np.ndarray:
 
 
 @contextmanager
-def opened(bv: Any) -> Iterator[tuple[Layout, np.ndarray]]:
+def opened_bv(bv: Any) -> Iterator[tuple[Layout, np.ndarray]]:
     """A back end on the communicator of one of our own `BV`s, with a view of its rows. Collective."""
     with PetscBackend(communicator({"the factor": bv}, None)) as backend:
         layout = row_layout(backend, bv)

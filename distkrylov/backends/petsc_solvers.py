@@ -15,7 +15,9 @@ from .petsc_views import column_pairs, dense_view
 from .serial import superlu
 
 PREFIX = "inner_"
+#: Only a guard against running forever: twice PETSc's default.
 MAX_ITERATIONS = 20_000
+#: PETSc's default.
 GMRES_RESTART = 30
 UNKNOWN_TYPE, OUT_OF_MEMORY = 86, 55  # PETSc's error codes
 

@@ -8,13 +8,14 @@ import sys
 from dataclasses import fields
 from typing import Any, NoReturn
 
-from .. import __version__
 from ..errors import InputError
-from ..options import INNER_SOLVERS, NORMS, Options
+from ..runtime.options import INNER_SOLVERS, NORMS, Options
+from ..runtime.version import VERSION
 from .launch import is_first
 
 #: The paper's grid size and memory budget for each problem.
 PROBLEMS = {"convdiff": (25, 264), "laplace": (100, 96), "laplace-exp": (100, 250)}
+#: The paper's budget at n=80.
 LARGE_CONVDIFF_MEM_MAX = 324
 MATRICES = "ABCDES"
 
@@ -52,7 +53,7 @@ class Parser(argparse.ArgumentParser):
 def solver_parser(name: str, description: str | None) -> Parser:
     parser = Parser(name, description)
     parser.epilog = "PETSc's own options, such as -log_view or -inner_pc_type gamg, are passed on."
-    parser.add_argument("--version", action="version", version=f"distkrylov {__version__}")
+    parser.add_argument("--version", action="version", version=f"distkrylov {VERSION}")
 
     add = parser.add_argument_group("a problem of the paper (the default is convdiff)").add_argument
     add("--problem", choices=PROBLEMS)

@@ -10,9 +10,10 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from ..machine import in_units
 from ..records import Progress
+from ..runtime.machine import in_units
 
+#: Fast enough to look live, and slow enough to keep a day's log short.
 LIVE_SECONDS, LOG_SECONDS = 0.1, 5.0
 
 

@@ -8,16 +8,16 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from ..api.hankel import GRAMIANS, gramian_equations, options_for, singular_values
+from ..api.solve import checked_options
 from ..backends.base import Backend
-from ..driver import solve_equation
-from ..equation import Equation
+from ..driver.solve import solve_equation
+from ..equations.base import Equation
 from ..errors import InputError
-from ..files.results import Output, open_output, summary, write_result
-from ..hankel import GRAMIANS, gramian_equations, options_for, singular_values
-from ..options import Options
 from ..records import Reason
-from ..solution import Solution
-from ..solve import checked_options
+from ..runtime.options import Options
+from ..solution import Solution, summary, write_result
+from ..store.results import Output, open_output
 from . import launch
 from .arguments import solver_keywords
 from .display import Display, summary_text

@@ -12,9 +12,9 @@ import traceback
 from collections.abc import Callable
 from typing import TYPE_CHECKING
 
-from .. import signals
 from ..errors import InputError, StorageError
-from ..machine import THREAD_VARIABLES, user_set_threads
+from ..runtime import signals
+from ..runtime.machine import THREAD_VARIABLES, user_set_threads
 
 if TYPE_CHECKING:
     from ..backends.base import Backend

@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
+from ..api.hankel import gramian_equation
+from ..api.inputs import Distributed, build_equation
 from ..backends.base import Backend, Layout
-from ..equation import Equation
+from ..equations.base import Equation
 from ..errors import InputError
-from ..hankel import gramian_equation
-from ..inputs import Distributed, build_equation
 from ..problems import build_problem
 from .arguments import MATRICES
 
@@ -40,7 +40,7 @@ def describe_source(args: argparse.Namespace) -> dict[str, Any]:
 
 def load_system(backend: Backend, path: str, needed: str) -> dict[str, Any]:
     """A, E if there is one, and those of B and C that are `needed`. Collective."""
-    from ..files.system import read_system
+    from ..readers.system import read_system
 
     matrices: dict[str, Any] = {}
 
@@ -56,7 +56,7 @@ def load_system(backend: Backend, path: str, needed: str) -> dict[str, Any]:
 
 
 def _load(backend: Backend, name: str, path: str) -> Any:
-    from ..files.read import open_rows, read_matrix
+    from ..readers.read import open_rows, read_matrix
 
     group = backend.group
     if name == "S":

@@ -1,1 +1,1 @@
-"""Linear solvers inside EKSM, ADI and the mass matrix, behind one interface."""
+"""Linear solvers on plain operators, and a guess at the cost of factoring one."""

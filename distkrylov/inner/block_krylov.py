@@ -12,6 +12,7 @@ from ..linalg.gram_schmidt import Basis
 from ..linalg.tall import accumulate, adjoint, combine, hermitian_part, inner
 from ..records import Reason, Stop
 
+#: Only a guard against running forever, the same as for PETSc's solvers.
 MAX_STEPS = 20_000
 #: GMRES with fewer blocks than this crawls, so a wide right-hand side is split instead.
 GMRES_BLOCKS = 10
@@ -111,6 +112,7 @@ class BlockKrylov(Solver):
             X += self._precondition(T, basis.columns[:, width : 2 * width])
             if self._converged(norms, goal):
                 return
+            # At half a percent a cycle, eight digits would take thousands of cycles.
             if steps > MAX_STEPS or np.linalg.norm(norms) > 0.995 * np.linalg.norm(before):
                 raise Stop(
                     Reason.INNER_SOLVE,
@@ -169,6 +171,7 @@ class _LeastSquares:
         if not self.closed:
             return self.rotated[:0], residual
         R = np.hstack([np.pad(column, ((0, self.closed - len(column)), (0, 0))) for column in self.columns])
+        # A pivot of a few ε is a zero.
         if abs(R.diagonal()).min() <= 1e-15 * abs(R).max():
             raise Stop(Reason.INNER_SOLVE, "block GMRES found the matrix singular")
         return la.solve_triangular(R, self.rotated[: self.closed]), residual

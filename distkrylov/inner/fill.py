@@ -9,7 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..backends.base import Operator
-from ..meter import phase
+from ..runtime.meter import phase
 
 #: The middle level of a breadth-first search on a mesh is about this much wider than the mean.
 PEAK_OVER_MEAN = 2.2
@@ -24,6 +24,7 @@ class Fill:
 
     @property
     def entries(self) -> float:
+        # The levels of the dissection add up to some 16 top blocks, and the leaves to 30 entries a row.
         return min(self.rows**2 / 2, 16 * self.separator**2 + 30 * self.rows)
 
     @property
@@ -33,6 +34,7 @@ class Fill:
 
     @property
     def cost_in_solves(self) -> float:
+        # Factoring is cubic in the separator and a solve quadratic. Overheads bound the ratio on both ends.
         return min(40.0, max(3.0, self.separator / 15))
 
 

@@ -5,27 +5,26 @@ from __future__ import annotations
 import numpy as np
 
 from ..backends.base import Operator, Solver
-from ..equation import Side
 from ..errors import InputError
 from ..linalg.tall import gram, probe_vector
-from ..meter import phase
-from ..records import Stop
+from ..records import Stats, Stop
+from ..runtime.meter import phase
 from .block_krylov import BlockKrylov
 from .shifted import shifted
 
 #: The error of a solve with E goes straight into the Arnoldi relation.
 TOLERANCE = 1e-14
+#: A solve that grows this much has fewer than three digits left.
 SINGULAR_GROWTH = 1e13
+#: A mass matrix is well conditioned, so short cycles of GMRES do.
 GMRES_VECTORS = 24
 
 
 class MassSolver:
     """Direct where the back end can factor E, iterative otherwise. Refuses a singular E. Collective."""
 
-    def __init__(self, side: Side, E: Operator) -> None:
-        backend, traits = side.backend, side.mass_traits
-        definite = traits.hermitian and traits.sign > 0
-        self.side = side
+    def __init__(self, E: Operator, definite: bool, norm: float, stats: Stats) -> None:
+        backend = E.backend
         self.solver: Solver
         try:
             with phase("factorization"):
@@ -33,13 +32,13 @@ class MassSolver:
                 E = shifted(E, None, 0.0, 1.0) if E.assembled else E
                 if E.assembled and backend.can_factor:
                     self.solver, self.vectors = backend.factor(E, definite), 0
-                    side.stats.factorizations += 1
+                    stats.factorizations += 1
                 else:
                     jacobi = backend.preconditioner(E, "jacobi", definite) if E.assembled else None
                     self.solver = BlockKrylov(E.layout, E.apply, jacobi, definite, TOLERANCE, interruptible=False)
                     self.vectors = 4 if definite and E.assembled else GMRES_VECTORS
             self._scratch = E.layout.allocate(self.vectors)
-            evidence = self._test(E)
+            evidence = self._test(E, norm)
         except Stop as failure:
             evidence = failure.advice
             if isinstance(getattr(self, "solver", None), BlockKrylov):
@@ -61,12 +60,12 @@ class MassSolver:
             with phase("inner_solves"):
                 self.solver.solve(X.copy(order="F"), X, self._scratch.array)
 
-    def _test(self, E: Operator) -> str:
+    def _test(self, E: Operator, norm: float) -> str:
         """Rounding can hide a zero pivot, but not the growth of a solve. Row scaling does not count."""
         layout = E.layout
         x = probe_vector(layout.start, layout.stop, seed=1).astype(E.backend.dtype).reshape(-1, 1)
         sizes = np.asarray(abs(E.rows()).sum(axis=1)) if E.assembled else 0.0
-        x *= np.where(sizes, sizes, self.side.mass_traits.norm or 1.0)  # a zero row must not get a zero entry
+        x *= np.where(sizes, sizes, norm or 1.0)  # a zero row must not get a zero entry
         self.solve(x)
         growth = np.sqrt(layout.group.sum(gram([x]))[0, 0].real / layout.size)
         return "" if growth < SINGULAR_GROWTH else f"its condition number is at least {growth:.0e}"

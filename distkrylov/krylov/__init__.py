@@ -1,1 +1,1 @@
-"""Krylov spaces and the projected equation."""
+"""Krylov spaces, and when to check them."""

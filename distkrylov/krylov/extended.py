@@ -4,10 +4,11 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..equation import Side
-from ..inner.inverse import Inverse
+from ..coefficients.inverse import Inverse
+from ..coefficients.side import Side
 from ..records import Reason, Stop
-from ..state import State
+from ..runtime.options import Options
+from ..state.budget import Budget
 from .space import PolynomialSpace
 
 
@@ -17,17 +18,17 @@ class ExtendedSpace(PolynomialSpace):
     least_blocks, useful_blocks = 4, 8
     step_cost = 10.0
 
-    def __init__(self, state: State, side: Side, columns: int) -> None:
+    def __init__(self, side: Side, budget: Budget, columns: int, options: Options) -> None:
         try:
-            self.inverse = Inverse(side, state.options)
+            self.inverse = Inverse(side, options)
         except Stop as failure:
             raise Stop(failure.reason, f"EKSM must solve with {side.name}, but {failure.advice}") from None
         own = self.inverse.solver.own_vectors
-        columns = min(columns, state.budget.share - own)
+        columns = min(columns, budget.share - own)
         if columns < self.least_blocks:
             self.inverse.free()
             raise Stop(Reason.MEM_MAX, f"the inner solver's {own} vectors leave no room for a basis: raise mem_max")
-        super().__init__(state, side, columns)
+        super().__init__(side, budget, columns)
         self.budget.hold(self.inverse, own)
         self._seed = slice(0, 0)
 

@@ -5,10 +5,10 @@ from __future__ import annotations
 import numpy as np
 import scipy.linalg as la
 
-from ..equation import Side
+from ..coefficients.side import Side
 from ..linalg.tall import EPS, adjoint, combine, hermitian_part, inner
-from ..meter import phase
-from ..state import State
+from ..runtime.meter import phase
+from ..state.budget import Budget
 from .space import PolynomialSpace
 
 #: Columns from which the products with the basis run at the speed of dgemm rather than of memory.
@@ -24,8 +24,8 @@ class PanelSpace(PolynomialSpace):
     """A step orthogonalises against the last two blocks only. `settle` then makes the panel orthonormal
     to the whole basis and corrects the relation, so the result is that of full orthogonalisation."""
 
-    def __init__(self, state: State, side: Side, columns: int) -> None:
-        super().__init__(state, side, columns)
+    def __init__(self, side: Side, budget: Budget, columns: int) -> None:
+        super().__init__(side, budget, columns)
         self._panel_columns = PANEL_COLUMNS
 
     def start(self, rows: np.ndarray) -> np.ndarray:

@@ -17,6 +17,7 @@ class Schedule:
         self._next = 0
 
     def is_due(self, iteration: int, size: int) -> bool:
+        # Cycles that all stay this small would otherwise check at every step for ever.
         return iteration >= self._next or (self.every is None and size <= ALWAYS_UP_TO and len(self._checks) < 50)
 
     def record(self, iteration: int, estimate: float, target: float, cost_in_steps: float) -> None:

@@ -5,12 +5,12 @@ from __future__ import annotations
 import numpy as np
 
 from ..backends.base import Resource
-from ..equation import Side
+from ..coefficients.side import Side
 from ..linalg.gram_schmidt import Basis, Extension
 from ..linalg.running_sum import Correction
 from ..linalg.tall import combine
-from ..meter import phase
-from ..state import State
+from ..runtime.meter import phase
+from ..state.budget import Budget
 
 
 class PolynomialSpace(Resource):
@@ -25,11 +25,11 @@ class PolynomialSpace(Resource):
     #: What a step costs beyond its products, in products.
     step_cost = 1.0
 
-    def __init__(self, state: State, side: Side, columns: int, short_recurrence: bool = False) -> None:
+    def __init__(self, side: Side, budget: Budget, columns: int, short_recurrence: bool = False) -> None:
         super().__init__(side.backend)
-        self.side, self.mass, self.budget = side, state.mass, state.budget
+        self.side, self.budget = side, budget
         self.columns, self.short_recurrence = columns, short_recurrence
-        self.workspace = side.layout.allocate(state.budget.fit(columns, side.layout))
+        self.workspace = side.layout.allocate(budget.fit(columns, side.layout))
         self.basis = Basis(side.group, self.workspace.array)
         self.closed = self.size = self._previous_width = 0
         self._hessenberg = np.zeros((0, 0), side.backend.dtype)
@@ -50,7 +50,7 @@ class PolynomialSpace(Resource):
     @property
     def caution(self) -> float:
         """The cheap residual norm assumes an orthonormal basis. Without one it was up to half too low."""
-        orthonormal = not self.short_recurrence or (self.side.traits.hermitian and self.mass is None)
+        orthonormal = not self.short_recurrence or (self.side.traits.hermitian and self.side.E is None)
         return 1.0 if orthonormal else 2.0
 
     @property
@@ -92,8 +92,7 @@ class PolynomialSpace(Resource):
         self.basis.clear()
         block = self.basis.spare(rows.shape[1])
         block[:] = rows
-        if self.mass:
-            self.mass.solve(block)
+        self.side.solve_mass(block)
         return self.basis
 
     def _begin(self, first: Extension) -> None:
@@ -105,8 +104,7 @@ class PolynomialSpace(Resource):
         basis = self.basis
         self.budget.hold(self, basis.size + width)
         self.side.multiply(basis.columns[:, basis.size - width : basis.size], basis.spare(width))
-        if self.mass:
-            self.mass.solve(basis.spare(width))
+        self.side.solve_mass(basis.spare(width))
 
     def _record(self, step: Extension) -> None:
         """The multiplied columns are now closed, and what was new in their product is the open block."""

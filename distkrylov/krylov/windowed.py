@@ -5,12 +5,12 @@ from __future__ import annotations
 import numpy as np
 
 from ..backends.base import Block
-from ..equation import Side
+from ..coefficients.side import Side
 from ..linalg.gram_schmidt import Extension
 from ..linalg.running_sum import Correction
 from ..linalg.tall import accumulate
-from ..meter import phase
-from ..state import State
+from ..runtime.meter import phase
+from ..state.budget import Budget
 from .space import PolynomialSpace
 
 #: The cycle ends here, since the cost of the projected equation grows with the cube of its size.
@@ -27,9 +27,9 @@ class WindowedSpace(PolynomialSpace):
     least_blocks = useful_blocks = 3
     step_cost = 0.0
 
-    def __init__(self, state: State, side: Side, columns: int, archive_columns: int = 0) -> None:
+    def __init__(self, side: Side, budget: Budget, columns: int, archive_columns: int = 0) -> None:
         """Up to `archive_columns` retired columns are kept. If that is all of them, no second pass is needed."""
-        super().__init__(state, side, columns, short_recurrence=side.layout.size > columns // 2)
+        super().__init__(side, budget, columns, short_recurrence=side.layout.size > columns // 2)
         self._steps: list[tuple[int, int, list[np.ndarray]]] = []
         self._archive_columns = archive_columns
         self._archive: list[Block] = []

@@ -1,1 +1,1 @@
-"""Tall-skinny kernels: Gram-Schmidt, TSQR, compression."""
+"""Tall-skinny kernels, and solvers for small dense equations."""

@@ -8,8 +8,8 @@ from functools import partial
 import numpy as np
 
 from ..backends.group import Group
-from ..meter import phase
 from ..records import Reason, Stop
+from ..runtime.meter import phase
 from .tall import adjoint, combine, hermitian_part, inner
 
 #: A pass that leaves this fraction of every direction loses at most eps / fraction² of orthogonality.
@@ -18,6 +18,7 @@ SAFE_FRACTION = 5e-3
 RESOLUTION = 1e-7
 #: Directions below this, relative to their columns, are rounding errors.
 DEFLATION = 3e-14
+#: Each pass resolves seven digits, so three reach the deflation. The rest is a guard.
 MAX_PASSES = 6
 
 

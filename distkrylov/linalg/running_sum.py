@@ -11,7 +11,7 @@ import numpy as np
 import scipy.linalg as la
 
 from ..backends.base import Block, Layout
-from ..meter import phase
+from ..runtime.meter import phase
 from .compress import LowRank
 from .symmetry import Form, Truncation, sandwich
 from .tall import EPS, combine, gram
@@ -20,7 +20,9 @@ T = TypeVar("T")
 
 #: Columns allocated beyond the rank, so that most cycles update the factors in place.
 HEADROOM = 6
+#: A few hundred ε: above the rounding errors of a Gram matrix, so that its Cholesky factor exists.
 GRAM_SHIFT = 1e-13
+#: Those same errors hide any smaller defect.
 ORTHONORMAL = 1e-13
 
 
@@ -135,5 +137,6 @@ def _shifted_cholesky(G: np.ndarray) -> np.ndarray:
     norms = np.where(norms > 0, norms, norms.max() * EPS or 1.0)
     scaled = G / norms / norms[:, None]
     lowest = np.linalg.eigvalsh(scaled)[0]
+    # Above 1e-6, plain Cholesky QR keeps ten digits of orthogonality.
     shift = 0.0 if lowest > 1e-6 else max(GRAM_SHIFT, 4 * len(G) * EPS) - 2 * min(lowest, 0.0)
     return la.cholesky(scaled + shift * np.eye(len(G))) * norms

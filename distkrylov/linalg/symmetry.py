@@ -47,6 +47,7 @@ class Form:
 
     def truncate(self, M: np.ndarray, tol: float, noise: float = 0.0, max_rank: int | None = None) -> Truncation:
         """The lowest rank within `tol` of M. Values up to `noise`, or past `max_rank`, go in any case."""
+        # The faster solver loses up to three digits, which matter only this close to the noise.
         vectors, values = self._decompose(M, graded=tol < 1e3 * noise and len(M) <= GRADED_ROWS)
         tails = self.tails(values)
         rank = min(int(np.sum(tails > tol)), int(np.sum(abs(values) > noise)))

@@ -7,10 +7,12 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.linalg import get_blas_funcs
 
-from ..meter import count_work
+from ..runtime.meter import count_work
 
 EPS = float(np.finfo(float).eps)
+#: A core's second-level cache.
 TILE_BYTES = 1 << 20
+#: OpenBLAS's kernel for small matrices serves up to a million multiply-adds, just above their product.
 NARROW_TILE, NARROW_ENTRIES = 1024, 800
 
 

@@ -17,32 +17,38 @@ import numpy as np
 import scipy.linalg as la
 
 from ..backends.base import Resource
-from ..equation import Side
-from ..inner.inverse import Inverse, inner_kind
+from ..coefficients.inverse import Inverse, inner_kind
+from ..coefficients.side import Side
 from ..linalg.compress import factored_norm
 from ..linalg.running_sum import Correction
 from ..linalg.tall import accumulate
-from ..meter import phase
 from ..records import Reason, Stop
-from ..state import State
+from ..runtime.meter import phase
+from ..runtime.options import Options
+from ..state.budget import Budget
+from ..state.run import Run
 from .shifts import best_zeros, ritz_spectrum
 
+#: The residual's factor, and the two blocks of a double step.
 LEAST_BLOCKS = 3
-#: New columns collected between compressions, and those that real shifts are taken from.
+#: New columns between compressions: about a solution's rank, so that neither part dominates the cost.
+#: Real shifts are taken from a quarter of them.
 BUFFER, RITZ_COLUMNS = 96, 24
 #: Steps without a tenth of progress, and the growth over the best residual, that end the iteration.
+#: A lightly damped system gains little until each of hundreds of modes has had its shift; 1e8 is 1/√ε.
 PATIENCE, DIVERGENCE = 500, 1e8
+#: A guard against running forever, and the steps that cost about as much as a dense solve of a thousand rows.
 MAX_STEPS, MAX_STEPS_BEFORE_DENSE = 20_000, 300
 
 
-def adi(state: State) -> None:
+def adi(run: Run) -> None:
     with ExitStack() as stack:
-        iteration = _Iteration(state, stack)
+        iteration = _Iteration(run, stack)
         try:
-            while iteration.estimate > state.account.target:
+            while iteration.estimate > run.iterate.account.target:
                 iteration.choose_shifts()
                 iteration.step()
-                while iteration.estimate > state.account.target and iteration.reuse_pays():
+                while iteration.estimate > run.iterate.account.target and iteration.reuse_pays():
                     iteration.step()
         except Stop:
             iteration.flush()
@@ -53,9 +59,11 @@ def adi(state: State) -> None:
 class _Factor(Resource):
     """One side's residual factor, its buffer of new solution columns, and its current shifted solver."""
 
-    def __init__(self, state: State, side: Side, rows: np.ndarray, buffer: int, scratch: int) -> None:
+    def __init__(
+        self, side: Side, budget: Budget, options: Options, rows: np.ndarray, buffer: int, scratch: int
+    ) -> None:
         super().__init__(side.backend)
-        self.state, self.side, self.W, self.room = state, side, rows, scratch
+        self.side, self.budget, self.options, self.W, self.room = side, budget, options, rows, scratch
         self.buffer = side.layout.allocate(buffer)
         self.filled = self._used = 0
         self._held = ExitStack()
@@ -63,7 +71,7 @@ class _Factor(Resource):
     def release(self) -> None:
         self._held.close()
         self.buffer.free()
-        self.state.budget.hold(self, 0)
+        self.budget.hold(self, 0)
 
     def recent_columns(self) -> np.ndarray:
         """A real spectrum needs only a few to place the next shift. Any other gains from all that we have."""
@@ -75,7 +83,7 @@ class _Factor(Resource):
     def set_shift(self, shift: complex) -> None:
         self._held.close()
         self.shift = shift
-        self.inverse = self._held.enter_context(Inverse(self.side, self.state.options, shift))
+        self.inverse = self._held.enter_context(Inverse(self.side, self.options, shift))
         solver = self.inverse.solver
         self._parts = self.inverse.layout.size // self.side.layout.size
         if self._parts * solver.own_vectors > self.room:
@@ -105,24 +113,24 @@ class _Factor(Resource):
         finally:
             solver = self.inverse.solver
             inner = self._parts * (solver.own_vectors + solver.used_scratch)
-            self.state.budget.hold(self, width + self.filled + new.shape[1] + inner)
+            self.budget.hold(self, width + self.filled + new.shape[1] + inner)
 
 
 class _Iteration:
-    def __init__(self, state: State, stack: ExitStack) -> None:
-        self.state, self.real = state, state.equation.backend.dtype.kind != "c"
-        direct = all(inner_kind(side, state.options) == "direct" for side in state.sides)
-        wanted = (state.width + max(BUFFER, 4 * state.width)) * (1 if direct else 3)
-        columns = state.budget.columns(wanted, at_most=wanted)
-        own = columns if direct else max(columns // 3, min(LEAST_BLOCKS * state.width, columns - 8), LEAST_BLOCKS)
-        residual = state.narrowed_residual(own // LEAST_BLOCKS)
-        self.S, self.estimate = residual.core, state.form.size(residual.core)
+    def __init__(self, run: Run, stack: ExitStack) -> None:
+        self.run, self.real = run, run.problem.backend.dtype.kind != "c"
+        direct = all(inner_kind(side, run.options) == "direct" for side in run.problem.sides)
+        wanted = (run.iterate.width + max(BUFFER, 4 * run.iterate.width)) * (1 if direct else 3)
+        columns = run.budget.columns(wanted, at_most=wanted)
+        own = columns if direct else max(columns // 3, min(LEAST_BLOCKS * run.iterate.width, columns - 8), LEAST_BLOCKS)
+        residual = run.iterate.narrowed_residual(own // LEAST_BLOCKS)
+        self.S, self.estimate = residual.core, run.problem.form.size(residual.core)
         self.factors = [
-            stack.enter_context(_Factor(state, side, rows, own - residual.rank, columns - own))
-            for side, rows in zip(state.sides, residual.factors, strict=True)
+            stack.enter_context(_Factor(side, run.budget, run.options, rows, own - residual.rank, columns - own))
+            for side, rows in zip(run.problem.sides, residual.factors, strict=True)
         ]
         #: What a new shift costs, in steps.
-        self.price = max(side.fill.cost_in_solves for side in state.sides) if direct else 0.0
+        self.price = max(side.fill.cost_in_solves for side in run.problem.sides) if direct else 0.0
         self.cores: list[np.ndarray] = []
         self.upcoming: list[list[complex]] = []
         self.estimates, self.cost = [self.estimate], 0.0
@@ -131,9 +139,10 @@ class _Iteration:
         if not self.upcoming:
             sizes = np.sqrt(abs(self.S.diagonal()))
             spectra = [ritz_spectrum(f.side, f.recent_columns(), f.W, sizes) for f in self.factors]
+            # The dearer a factorisation, the more steps its shift is chosen to serve.
             repeats = 1 + int(self.price > 2) + int(self.price > 10)
             with phase("shifts"):
-                self.upcoming = self.state.group.decide(lambda: best_zeros(spectra, self.real, repeats))
+                self.upcoming = self.run.problem.group.decide(lambda: best_zeros(spectra, self.real, repeats))
         self.zeros = self.upcoming.pop(0)
         for factor, other in zip(self.factors, reversed(self.zeros), strict=True):
             try:
@@ -150,7 +159,7 @@ class _Iteration:
 
     def step(self) -> None:
         """One step, or for real data and complex shifts two, the second with the conjugates."""
-        state, zeros, identity = self.state, self.zeros, np.eye(len(self.S))
+        run, zeros, identity = self.run, self.zeros, np.eye(len(self.S))
         double = self.real and any(zero.imag for zero in zeros)
         if self.factors[0].filled + (1 + double) * len(self.S) > self.factors[0].buffer.array.shape[1]:
             self.flush()
@@ -166,28 +175,31 @@ class _Iteration:
         weights = np.diag([gammas[0], gammas[0].conjugate()][: 1 + double])
         self.cores.append(np.kron(self._cast(-steps[0] @ weights @ steps[-1].conj().T), self.S))
 
-        self.estimate = factored_norm(state.group, state.form, [[f.W] for f in self.factors], self.S)
+        self.estimate = factored_norm(run.problem.group, run.problem.form, [[f.W] for f in self.factors], self.S)
         self.estimates.append(self.estimate)
         self.cost += 1
-        state.stats.iterations += 1 + double
-        state.record_estimate(self.estimate)
+        run.journal.stats.iterations += 1 + double
+        run.record_estimate(self.estimate)
         self._watch()
-        state.report_iteration()
+        run.report_iteration()
 
     def reuse_pays(self) -> bool:
         """Whether the last step gained more than steps have on average, their factorisations included."""
         gain = math.log(self.estimates[-2] / self.estimate)
         average = math.log(self.estimates[0] / self.estimate) / self.cost
+        # The next step will gain less than the last did, hence the margin.
         return self.price > 0 and gain > max(1.3 * average, 0.02)
 
     def flush(self) -> None:
         """Compress the buffers into the solution."""
-        state, cores, self.cores = self.state, self.cores, []
+        run, cores, self.cores = self.run, self.cores, []
         if cores and math.isfinite(self.estimate):
             corrections = [Correction(f.buffer.array, f.filled) for f in self.factors]
-            dropped = state.add(corrections, la.block_diag(*cores), state.account.solution_tol, self.estimate)
-            state.account.charge_solution(dropped)
-            state.record_cycle()
+            dropped = run.iterate.add(
+                corrections, la.block_diag(*cores), run.iterate.account.solution_tol, self.estimate
+            )
+            run.iterate.account.charge_solution(dropped)
+            run.record_cycle()
         for factor in self.factors:
             factor.filled = 0
 
@@ -200,7 +212,7 @@ class _Iteration:
             trouble = "ADI diverges"
         elif steps >= PATIENCE and best > 0.9 * min(self.estimates[:-PATIENCE]):
             trouble = f"{PATIENCE} ADI steps brought no progress"
-        elif steps >= (MAX_STEPS_BEFORE_DENSE if self.state.next_method == "dense" else MAX_STEPS):
+        elif steps >= (MAX_STEPS_BEFORE_DENSE if self.run.next_method == "dense" else MAX_STEPS):
             trouble = f"ADI has not converged in {steps} steps"
         else:
             return

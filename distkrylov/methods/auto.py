@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 
-from ..inner.inverse import inner_kind, is_assembled
-from ..state import State
+from ..coefficients.inverse import inner_kind, is_assembled
+from ..state.run import Run
 from . import METHODS
 
 #: Rows up to which a dense solve is the fastest, without and with a mass matrix, and up to which it is bearable.
@@ -15,49 +15,49 @@ DENSE_LAST, DENSE_LAST_WITH_MASS = 2000, 1000
 BYTES_PER_ENTRY = 20
 
 
-def plan(state: State) -> list[tuple[str, str]]:
+def plan(run: Run) -> list[tuple[str, str]]:
     """Methods, each with the reason for it. Collective."""
     chosen: dict[str, str] = {}
-    for name, why in _preferences(state):
+    for name, why in _preferences(run):
         method = METHODS[name]
-        fits = state.budget.share >= method.least_blocks * state.width
-        if fits and (method.can_checkpoint or not state.options.checkpoint):
+        fits = run.budget.share >= method.least_blocks * run.iterate.width
+        if fits and (method.can_checkpoint or not run.options.checkpoint):
             chosen.setdefault(name, why)
     if not chosen:
-        state.budget.require("restarted", METHODS["restarted"].least_blocks, state.width)
+        run.budget.require("restarted", METHODS["restarted"].least_blocks, run.iterate.width)
     return list(chosen.items())
 
 
-def _preferences(state: State) -> Iterator[tuple[str, str]]:
-    sides, budget, mass = state.sides, state.budget, state.mass is not None
+def _preferences(run: Run) -> Iterator[tuple[str, str]]:
+    sides, budget, mass = run.problem.sides, run.budget, any(side.E for side in run.problem.sides)
     rows = max(side.layout.size for side in sides)
     dense_fits = sum(side.layout.size for side in sides) <= budget.mem_max - budget.set_aside
-    if dense_fits and rows <= (DENSE_FIRST_WITH_MASS if mass else DENSE_FIRST) and not state.options.checkpoint:
+    if dense_fits and rows <= (DENSE_FIRST_WITH_MASS if mass else DENSE_FIRST) and not run.options.checkpoint:
         yield "dense", f"the equation has only {rows} rows"
         return
 
-    if any(inner_kind(side, state.options) != "direct" for side in sides if is_assembled(side)):
+    if any(inner_kind(side, run.options) != "direct" for side in sides if is_assembled(side)):
         solves, cheap, why = True, True, "an iterative inner solver was asked for"
     elif not all(is_assembled(side) for side in sides):
         solves, cheap, why = False, False, "a coefficient is matrix-free"
-    elif not state.equation.backend.can_factor:
+    elif not run.problem.backend.can_factor:
         solves, cheap, why = False, False, "this PETSc cannot factor on several ranks"
     else:
         entries = sum(side.fill.entries for side in sides)
-        solves = entries * BYTES_PER_ENTRY < budget.free * state.group.size / 2
-        cheap = solves and (mass or state.options.inner == "direct" or all(side.fill.cheap for side in sides))
+        solves = entries * BYTES_PER_ENTRY < budget.free * run.problem.group.size / 2
+        cheap = solves and (mass or run.options.inner == "direct" or all(side.fill.cheap for side in sides))
         why = f"a factorisation {'is affordable' if cheap else 'would be costly'} (about {entries:.0e} entries)"
 
     if cheap:
         if not mass and all(side.traits.hermitian for side in sides):
             yield "eksm", f"the coefficients are Hermitian, and {why}"
         yield "adi", f"there is a mass matrix, and {why}" if mass else why
-    elif not state.options.checkpoint:  # its one long cycle would leave nothing to save
+    elif not run.options.checkpoint:  # its one long cycle would leave nothing to save
         yield "two-pass", why
     if solves and not cheap:
         yield "adi", "a factorisation is costly, but fits in memory"
     if dense_fits and rows <= (DENSE_LAST_WITH_MASS if mass else DENSE_LAST):
         yield "dense", f"{rows} rows are few enough for it"
-    if cheap or (solves and not state.options.checkpoint):
+    if cheap or (solves and not run.options.checkpoint):
         yield "restarted-eksm", f"it needs no shifts, and {why}"
     yield "restarted", "it needs only products and little memory, and can save checkpoints"

@@ -7,25 +7,26 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..krylov.projected import Projection
+from ..equations.projection import SINGULAR, Projection
 from ..krylov.schedule import Schedule
-from ..krylov.small_solvers import SINGULAR_ADVICE
 from ..krylov.space import PolynomialSpace
 from ..linalg.compress import LowRank, factored_norm
 from ..linalg.symmetry import Truncation
-from ..meter import phase
 from ..records import Reason, Stop
-from ..state import State
+from ..runtime.meter import phase
+from ..state.run import Run
 
 #: A Galerkin residual has spikes. A cycle that ends on one this high falls back to its best step.
 SPIKE = 10.0
+#: The share of the target that an iterative solve of the projected equation may leave: too little to matter.
+PROJECTED_SHARE = 0.01
 
 
 class Cycle:
-    """The projections live on rank 0. Every rank knows their estimates."""
+    """Rank 0 solves the projections. Every rank knows their estimates."""
 
-    def __init__(self, state: State, spaces: Sequence[PolynomialSpace], residual: LowRank) -> None:
-        self.state, self.spaces, self.core = state, spaces, residual.core
+    def __init__(self, run: Run, spaces: Sequence[PolynomialSpace], residual: LowRank) -> None:
+        self.run, self.spaces, self.core = run, spaces, residual.core
         self.starts = [space.start(rows) for space, rows in zip(spaces, residual.factors, strict=True)]
         self.estimate = self._best_estimate = math.inf
         self._projection: Projection
@@ -37,27 +38,29 @@ class Cycle:
         growing = [space for space in self.spaces if space.width]
         return bool(growing) and all(space.has_room for space in growing)
 
-    def run(self, schedule: Schedule) -> Stop | None:
+    def advance(self, schedule: Schedule) -> Stop | None:
         """Step until the target is met or the spaces are full. Returns what else ended the cycle."""
-        state = self.state
+        run = self.run
         try:
-            while self.can_step and self.estimate > state.account.target:
+            while self.can_step and self.estimate > run.iterate.account.target:
                 for space in self.spaces:
                     if space.width:  # an invariant side waits for the other
                         space.step()
                         self._checked = False
-                state.stats.iterations += 1
+                run.journal.stats.iterations += 1
                 size = max(space.closed for space in self.spaces)
-                if not self.can_step or schedule.is_due(state.stats.iterations, size):
+                if not self.can_step or schedule.is_due(run.journal.stats.iterations, size):
                     self._check()
-                    schedule.record(state.stats.iterations, self.estimate, state.account.target, self._cost())
-                state.report_iteration()
+                    schedule.record(
+                        run.journal.stats.iterations, self.estimate, run.iterate.account.target, self._cost()
+                    )
+                run.report_iteration()
         except Stop as stop:
             if not self._checked and all(space.closed for space in self.spaces):
                 self._check()
             return stop
         if self.estimate == math.inf and not any(space.width for space in self.spaces):
-            return Stop(Reason.SINGULAR, SINGULAR_ADVICE)
+            return Stop(Reason.SINGULAR, run.problem.equation.singular_advice)
         return None
 
     def conclude(self, last: bool, tol: float) -> tuple[Truncation, list[np.ndarray], np.ndarray] | None:
@@ -74,42 +77,40 @@ class Cycle:
             return projection.correction(tol), *projection.residual()
 
         with phase("projected"):
-            return self.state.group.decide(finish)
+            return self.run.problem.group.decide(finish)
 
     def _check(self) -> None:
-        state = self.state
-
-        for space in self.spaces:
+        problem, spaces = self.run.problem, self.spaces
+        for space in spaces:
             space.settle()
-        accuracy = 0.01 * state.account.target / state.sides[0].mass_traits.norm ** 2
-
-        def solve() -> float:
-            relations = [space.relation for space in self.spaces]
-            self._projection = Projection(state.form, relations, self.starts, self.core, accuracy)
-            return self._projection.estimate * max(space.caution for space in self.spaces)
-
+        # The projected equation is in E⁻¹ A, so the mass matrices come back into its residual.
+        stretch = problem.sides[0].mass_traits.norm * problem.sides[-1].mass_traits.norm
+        accuracy = PROJECTED_SHARE * self.run.iterate.account.target / stretch
         with phase("projected"):
-            self.estimate = state.group.decide(solve)
-            if state.mass and 0 < self.estimate < math.inf:
-                self.estimate = self._with_mass(self.estimate)
+            self._projection = problem.equation.project(problem.form, spaces, self.starts, self.core)
+            self.estimate = problem.group.decide(lambda: self._projection.solve(accuracy))
+            self.estimate *= max(space.caution for space in spaces)
+            if any(side.E for side in problem.sides) and 0 < self.estimate < SINGULAR:
+                weighted = self._weighted_norm()
+                self.estimate = self.estimate * stretch if weighted is None else weighted
         if self.estimate < self._best_estimate:
-            self._best_estimate = self.estimate
-            if state.group.rank == 0:
-                self._best = self._projection
+            self._best_estimate, self._best = self.estimate, self._projection
         self._checked = True
-        state.record_estimate(self.estimate)
+        self.run.record_estimate(self.estimate)
 
-    def _with_mass(self, estimate: float) -> float:
-        """The norm of E R E*, where R is the residual of the equation in E⁻¹ A."""
-        state, space = self.state, self.spaces[0]
-        coordinates, core = state.group.decide(lambda: self._projection.residual())
-        factor = space.peek(coordinates[0])
-        if factor is None:
-            return estimate * space.side.mass_traits.norm**2
-        return factored_norm(state.group, state.form, [[space.side.times_mass(factor)]], core)
+    def _weighted_norm(self) -> float | None:
+        """The norm of the residual with its mass matrices, if the bases are at hand."""
+        problem, factors = self.run.problem, []
+        coordinates, core = problem.group.decide(self._projection.residual)
+        for space, coefficients in zip(self.spaces, coordinates, strict=True):
+            if (factor := space.peek(coefficients)) is None:
+                return None
+            factors.append([space.side.times_mass(factor)])
+        return factored_norm(problem.group, problem.form, factors, core)
 
     def _cost(self) -> float:
         """The time of a check over that of a step, from operation counts."""
+        # In flops at the speed of dgemm: Python's overhead a step, an eigensolver or Schur form, a sparse product.
         check, step = 0.0, 1e7
         for space in self.spaces:
             dense = (15 if space.side.traits.hermitian else 100) * space.closed**3

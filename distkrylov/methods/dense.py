@@ -8,50 +8,44 @@ from operator import add
 import numpy as np
 
 from ..backends.base import Layout
-from ..krylov.small_solvers import SINGULAR_ADVICE, dense_solver, generalized_solver, is_blown_up
 from ..linalg.compress import LowRank
 from ..linalg.running_sum import Correction
 from ..linalg.symmetry import Truncation, sandwich
-from ..linalg.tall import EPS, adjoint
-from ..meter import phase
-from ..records import Reason, Stop
-from ..state import State
+from ..linalg.tall import EPS
+from ..runtime.meter import phase
+from ..state.run import Run
 
+#: Columns of the identity in one product: enough for a block kernel, and no n×n array on the other ranks.
 PANEL = 32
 
 
-def dense(state: State) -> None:
-    assert state.residual is not None
-    layouts, mass = state.layouts, state.equation.mass
-    state.budget.hold(dense, sum(layout.size for layout in layouts))
-    matrices = [_collect(side.layout, _entries(side.layout, side.multiply)) for side in state.sides]
-    E = _collect(mass.layout, _entries(mass.layout, mass.apply)) if mass else None
-    factors = [_collect(layout, rows) for layout, rows in zip(layouts, state.residual.factors, strict=True)]
-    core = state.residual.core
+def dense(run: Run) -> None:
+    problem, iterate, account = run.problem, run.iterate, run.iterate.account
+    assert iterate.residual is not None
+    layouts = problem.layouts
+    run.budget.hold(dense, sum(layout.size for layout in layouts))
+    matrices = [_collect(side.layout, _entries(side.layout, side.multiply)) for side in problem.sides]
+    masses = [_collect(E.layout, _entries(E.layout, E.apply)) if E else None for E in problem.equation.masses]
+    factors = [_collect(layout, rows) for layout, rows in zip(layouts, iterate.residual.factors, strict=True)]
+    core = iterate.residual.core
 
     def solve() -> Truncation:
-        A, B, F = matrices[0], matrices[-1], sandwich(factors, core)
-        solver = dense_solver(matrices) if E is None else generalized_solver(A, E)
-        with np.errstate(all="ignore"):
-            X = solver(F)
-            if is_blown_up(X, state.account.weight, F) or not state.account.weight:
-                raise Stop(Reason.SINGULAR, SINGULAR_ADVICE)
-        X += solver(F + (A @ X + X @ adjoint(B) if E is None else A @ X @ adjoint(E) + E @ X @ adjoint(A)))
-        return state.form.truncate(X, state.account.fixed or 0.0, noise=EPS / 8 * float(abs(X).max()))
+        X = problem.equation.solve_dense(matrices, masses, sandwich(factors, core), problem.weight)
+        return problem.form.truncate(X, account.fixed or 0.0, noise=EPS / 8 * float(abs(X).max()))
 
     with phase("projected"):
-        X = state.group.decide(solve)
+        X = problem.group.decide(solve)
     blocks = [layout.block(U[layout.start : layout.stop]) for layout, U in zip(layouts, X.vectors, strict=True)]
-    if state.solution.rank:
-        state.add([Correction(block.array, len(X.values), block) for block in blocks], np.diag(X.values), 0.0, 0.0)
+    if iterate.solution.rank:
+        iterate.add([Correction(block.array, len(X.values), block) for block in blocks], np.diag(X.values), 0.0, 0.0)
     else:  # already orthonormal, and compressing it again would only add rounding errors
-        state.solution.become(LowRank(blocks, np.diag(X.values)))
-    state.account.charge_solution(X.error)
-    state.drop_residual()
-    state.stats.iterations += 1
-    state.record_estimate(EPS * state.account.weight * state.form.size(state.solution.core))
-    state.record_cycle()
-    state.report_iteration()
+        iterate.solution.become(LowRank(blocks, np.diag(X.values)))
+    account.charge_solution(X.error)
+    iterate.drop_residual()
+    run.journal.stats.iterations += 1
+    run.record_estimate(EPS * problem.weight * problem.form.size(iterate.solution.core))
+    run.record_cycle()
+    run.report_iteration()
 
 
 def _entries(layout: Layout, multiply: Callable[[np.ndarray, np.ndarray], None]) -> np.ndarray:

@@ -3,19 +3,19 @@
 from __future__ import annotations
 
 from ..krylov.extended import ExtendedSpace
-from ..state import State
+from ..state.run import Run
 from .restart_loop import restart_loop
 
 #: EKSM seldom wins once it needs more blocks than this.
 USUAL_BLOCKS = 60
 
 
-def eksm(state: State) -> None:
-    limit = USUAL_BLOCKS * state.width if state.next_method else None
-    columns = state.budget.columns(wanted=state.budget.share, at_most=limit)
-    restart_loop(state, lambda side: ExtendedSpace(state, side, columns), restart=False)
+def eksm(run: Run) -> None:
+    limit = USUAL_BLOCKS * run.iterate.width if run.next_method else None
+    columns = run.budget.columns(wanted=run.budget.share, at_most=limit)
+    restart_loop(run, lambda side: ExtendedSpace(side, run.budget, columns, run.options), restart=False)
 
 
-def restarted_eksm(state: State) -> None:
-    columns = state.budget.columns(wanted=max(300, USUAL_BLOCKS * state.width))
-    restart_loop(state, lambda side: ExtendedSpace(state, side, columns))
+def restarted_eksm(run: Run) -> None:
+    columns = run.budget.columns(wanted=max(300, USUAL_BLOCKS * run.iterate.width))
+    restart_loop(run, lambda side: ExtendedSpace(side, run.budget, columns, run.options))

@@ -7,12 +7,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 import scipy.linalg as la
 
-from ..equation import Side
+from ..coefficients.side import Side
 from ..linalg.tall import adjoint, gram, hermitian_part, inner
-from ..meter import phase
+from ..runtime.meter import phase
 
 #: Shifts closer to the real axis than this are made real: a pair would lose accuracy and gain nothing.
 NEARLY_REAL = 0.05
+#: Many Ritz values are costly and stay valid for longer, so they serve several shifts.
+#: The candidates are capped because two sides try every pair.
 VALUES_PER_SHIFT, MAX_CANDIDATES = 24, 48
 
 
@@ -65,6 +67,7 @@ def _decompose(side: Side, products: np.ndarray, sizes: np.ndarray) -> Spectrum:
     norms = np.sqrt(G.diagonal().real)
     norms[norms == 0] = 1
     squares, directions = np.linalg.eigh(hermitian_part(G / norms / norms[:, None]))
+    # Directions below this keep fewer than five digits in a Gram matrix.
     independent = squares > 1e-11 * squares[-1]
     Q = directions[:, independent] / np.sqrt(squares[independent]) / norms[:, None]
     A, E, residual = adjoint(Q) @ A @ Q, adjoint(Q) @ E @ Q, adjoint(Q) @ G[:, -len(sizes) :] * sizes

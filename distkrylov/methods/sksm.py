@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 from ..krylov.space import PolynomialSpace
-from ..state import State
+from ..state.run import Run
 from .restart_loop import restart_loop
 
 
-def sksm(state: State) -> None:
-    columns = state.budget.columns(wanted=state.budget.share)
-    restart_loop(state, lambda side: PolynomialSpace(state, side, columns), restart=False)
+def sksm(run: Run) -> None:
+    columns = run.budget.columns(wanted=run.budget.share)
+    restart_loop(run, lambda side: PolynomialSpace(side, run.budget, columns), restart=False)

@@ -6,16 +6,18 @@ from typing import Any
 
 import numpy as np
 
+from ..api.inputs import Distributed
 from ..backends.base import Backend
 from ..errors import InputError
-from ..inputs import Distributed
 from ..linalg.compress import factored_norm
 from ..linalg.symmetry import Form
-from ..machine import available_memory, in_units
+from ..runtime.machine import available_memory, in_units
 from .right_hand_sides import kernel_rows, random_rows
 from .stencils import convection_diffusion_rows, laplacian_rows, wind_a, wind_b
 
+#: The paper's.
 WIDTH, KERNEL_WIDTH = 3, 25
+#: Two seven-point matrices with their copies in PETSc, and the right-hand side.
 BYTES_PER_ROW = 400
 
 

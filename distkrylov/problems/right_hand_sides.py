@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
+#: Numbers drawn at a time, which bounds the memory that skipping takes.
 SKIP_CHUNK = 1 << 18
 
 

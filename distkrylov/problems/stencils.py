@@ -7,6 +7,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 import scipy.sparse as sp
 
+#: The paper's.
 VISCOSITY = 0.01
 
 Wind = Callable[..., Sequence[np.ndarray | float]]

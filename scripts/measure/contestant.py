@@ -11,9 +11,9 @@ import numpy as np
 import scipy.linalg as la
 
 import distkrylov
-from distkrylov.files.system import read_system
-from distkrylov.machine import peak_resident_bytes
 from distkrylov.problems.stencils import convection_diffusion_rows, laplacian_rows, wind_a
+from distkrylov.readers.system import read_system
+from distkrylov.runtime.machine import peak_resident_bytes
 
 
 def equation(name):

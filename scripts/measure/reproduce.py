@@ -90,9 +90,9 @@ def main() -> None:
     (args.out / "tables.md").write_text(text)
     print(text)
 
-    every = "--check-every 1"
-    laplace, convdiff = run("laplace", 100, "restarted", every), run("convdiff", 25, "restarted", every)
-    unnormalized = run("laplace", 100, "restarted", f"{every} --unnormalized --psd")
+    # The tables' own runs, so that the counts agree.
+    laplace, convdiff = run("laplace", 100, "restarted"), run("convdiff", 25, "restarted")
+    unnormalized = run("laplace", 100, "restarted", "--unnormalized --psd")
     figures = (
         [laplace["folder"], "--panels", "ranks", "residuals", "--title", "laplace, n=100"],
         [

@@ -10,7 +10,7 @@ import sys
 import time
 from typing import Any
 
-from distkrylov.machine import THREAD_VARIABLES, available_memory
+from distkrylov.runtime.machine import THREAD_VARIABLES, available_memory
 
 #: A run is ended before it takes the machine down.
 LEAST_FREE_BYTES = 1e9

@@ -1,0 +1,231 @@
+"""Check the caller's matrices and blocks, and put them on a back end."""
+
+from __future__ import annotations
+
+import sys
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from ..backends.base import Backend, Layout, Operator
+from ..backends.serial import MatrixFree, SerialBackend
+from ..equations.base import Equation
+from ..equations.lyapunov import Lyapunov, hermitian_core
+from ..equations.sylvester import Sylvester
+from ..errors import InputError
+from ..runtime.machine import available_memory, in_units
+
+
+@dataclass
+class Distributed:
+    """A matrix of which each rank can get its own rows, without any holding it whole."""
+
+    shape: tuple[int, int]
+    dtype: np.dtype
+    #: This rank's rows in a layout, dense or CSR. Collective.
+    rows: Callable[[Layout], Any]
+    #: The same for the conjugate transpose.
+    adjoint_rows: Callable[[Layout], Any] | None = None
+
+
+@dataclass
+class Adjoint:
+    """Stands for the conjugate transpose of a block that is given as p×n."""
+
+    item: Any
+
+
+def is_petsc(item: Any) -> bool:
+    module = sys.modules.get("petsc4py.PETSc")
+    return module is not None and isinstance(item, module.Object)
+
+
+def open_backend(inputs: dict[str, Any], comm: Any) -> Backend:
+    """PETSc's if any input is a PETSc object or a communicator is given, else the embedded one."""
+    objects = {name: item for name, item in inputs.items() if is_petsc(item)}
+    if comm is None and not objects:
+        return SerialBackend()
+    comm = comm.tompi4py() if hasattr(comm, "tompi4py") else comm
+    if comm is not None and not hasattr(comm, "Allreduce"):
+        raise InputError(f"comm must be an mpi4py communicator, not a {type(comm).__name__}")
+    try:
+        from ..backends.petsc import PetscBackend
+        from ..backends.petsc_input import communicator
+    except ImportError as error:
+        raise InputError(
+            f"a distributed solve needs mpi4py, petsc4py and slepc4py ({error}): install the extra [mpi]"
+        ) from None
+    return PetscBackend(communicator(objects, comm))
+
+
+def build_equation(
+    backend: Backend,
+    inputs: dict[str, Any],
+    trans: bool = False,
+    note: Callable[[str], None] = lambda _: None,
+    label: str = "C",
+) -> Equation:
+    """From A, B, C and D, or from A, C and perhaps S and E. Messages call C by its `label`. Collective."""
+    group, labels = backend.group, {name: name for name in inputs} | {"C": label}
+    if isinstance(wide := inputs["C"], Adjoint):
+        inputs = inputs | {"C": _adjoint_block(backend, wide.item)}
+    with group.together():
+        items = {name: _prepared(labels[name], item, backend, name in "CD") for name, item in inputs.items()}
+        shapes = {name: _shape(labels[name], item) for name, item in items.items()}
+        S = items.pop("S", None)
+    require_agreement(backend, {f"the shape of {name}": shape for name, shape in shapes.items()} | {"trans": trans})
+
+    operators: dict[str, Operator] = {}
+    for name in (name for name in "ABE" if name in items):
+        rows, columns = shapes[name]
+        if rows != columns or not rows:
+            raise InputError(f"{name} must be square and not empty, but it is {rows}×{columns}")
+        if name == "E" and shapes["E"] != shapes["A"]:
+            raise InputError(f"E is {rows}×{rows}, but A is {shapes['A'][0]}×{shapes['A'][0]}")
+        operator = _operator(backend, name, items[name], operators["A"].layout if name == "E" else None)
+        if name == "B" or trans:
+            with operator:
+                operator = operator.adjoint(name)
+        operators[name] = operator
+
+    pairs = [("C", "A"), ("D", "B")][: 1 + ("B" in items)]
+    factors = [_block(labels[name], items[name], operators[partner].layout, partner, note) for name, partner in pairs]
+    width = factors[0].shape[1]
+    if factors[-1].shape[1] != width:
+        raise InputError(f"C has {width} columns and D has {factors[-1].shape[1]}, but C D* needs the same number")
+    with group.together():
+        core = np.eye(width) if S is None else hermitian_core(S, width)
+    if "B" in operators:
+        return Sylvester([operators["A"], operators["B"]], [None, None], factors, core)
+    return Lyapunov([operators["A"]], [operators.get("E")], factors, core)
+
+
+def require_agreement(backend: Backend, facts: dict[str, Any]) -> None:
+    """Ranks that were given different problems would wait for each other forever."""
+    first = backend.group.decide(lambda: facts)
+    with backend.group.together():
+        for name in sorted(first.keys() | facts.keys()):
+            if facts.get(name) != first.get(name):
+                raise InputError(
+                    f"the ranks disagree on {name}: rank 0 has {first.get(name)}, "
+                    f"rank {backend.group.rank} has {facts.get(name)}"
+                )
+
+
+def _prepared(name: str, item: Any, backend: Backend, is_block: bool) -> Any:
+    """A PETSc object, a `Distributed`, a `LinearOperator`, or a double-precision array or CSR matrix."""
+    if is_petsc(item):
+        if name == "S":
+            raise InputError("S must be a small NumPy array, which every rank passes whole")
+        return item
+    if isinstance(item, Distributed) or (not is_block and hasattr(item, "matvec") and hasattr(item, "shape")):
+        backend.admit(name, np.dtype(getattr(item, "dtype", None)))
+        return item
+    try:
+        array: Any = item if sp.issparse(item) else np.asarray(item)
+    except (ValueError, TypeError) as error:
+        raise InputError(f"{name} is not a rectangular array of numbers ({error})") from None
+    if array.dtype.kind not in "biufc":
+        raise InputError(f"{name} must be a matrix of numbers, not {type(item).__name__} ({array.dtype})")
+    if array.dtype.kind == "c" and backend.name == "petsc" and not abs(array.imag).sum():
+        array = array.real
+    backend.admit(name, array.dtype)
+    dtype = complex if array.dtype.kind == "c" else float
+    if not sp.issparse(array) or name == "S":
+        array = np.asarray(array.toarray() if sp.issparse(array) else array, dtype)
+        return array.reshape(-1, 1) if array.ndim == 1 and is_block else array
+    matrix = sp.csr_matrix(array.reshape(-1, 1) if array.ndim == 1 else array.astype(dtype, copy=False), dtype=dtype)
+    if not matrix.has_canonical_format:
+        matrix = matrix.copy()  # SciPy sorts in place, and the arrays may still be the caller's
+        matrix.sum_duplicates()
+    return matrix
+
+
+def _adjoint_block(backend: Backend, item: Any) -> Any:
+    if is_petsc(item):
+        from ..backends.petsc_input import adjoint_block
+
+        return adjoint_block(backend, item)
+    if isinstance(item, Distributed) and item.adjoint_rows:
+        return Distributed((item.shape[1], item.shape[0]), item.dtype, item.adjoint_rows, item.rows)
+    with backend.group.together():
+        array = _prepared("C", item, backend, is_block=True)
+    return array.conj() if np.ndim(item) == 1 else array.conj().T
+
+
+def _shape(name: str, item: Any) -> tuple[int, ...]:
+    if is_petsc(item):
+        from ..backends.petsc_input import shape_of
+
+        return shape_of(name, item)
+    if len(item.shape) != 2 and name != "S":
+        raise InputError(f"{name} must have two dimensions, but its shape is {item.shape}")
+    return tuple(item.shape)
+
+
+def _operator(backend: Backend, name: str, item: Any, layout: Layout | None) -> Operator:
+    if is_petsc(item):
+        from ..backends.petsc_input import as_operator
+
+        return as_operator(backend, name, item, layout)  # NaN shows in the first products
+    layout = layout or backend.even_layout(item.shape[0])
+    if not hasattr(item, "matvec"):
+        return backend.matrix(layout, _finite(name, _own_rows(item, layout), layout))
+    if backend.group.size > 1:
+        raise InputError(f"{name} is a LinearOperator, which cannot be split among ranks: use a PETSc shell Mat")
+    from scipy.sparse.linalg import aslinearoperator
+
+    return MatrixFree(layout, aslinearoperator(item), name)
+
+
+def _block(name: str, item: Any, layout: Layout, partner: str, note: Callable[[str], None]) -> np.ndarray:
+    """A copy of this rank's rows of a block that goes with the coefficient `partner`. Collective."""
+    rows, columns = _shape(name, item)
+    flipped = isinstance(item, Distributed) and rows != layout.size == columns
+    if flipped and item.adjoint_rows:
+        note(f"{name} is stored as {rows}×{columns}, so its conjugate transpose is used")
+        local = item.adjoint_rows(layout)
+    elif rows != layout.size:
+        hint = ": it seems to be transposed" if columns == layout.size else ""
+        raise InputError(f"{name} is {rows}×{columns}, but needs {layout.size} rows, as {partner} has{hint}")
+    elif is_petsc(item):
+        from ..backends.petsc_input import block_rows
+
+        source, local = block_rows(layout.backend, name, item)
+        local = layout.take(local, source)
+    else:
+        _refuse_oversized(name, layout, columns)
+        local = _own_rows(item, layout)
+    local = local.toarray() if sp.issparse(local) else local
+    return np.array(_finite(name, local, layout), layout.backend.dtype, order="F")
+
+
+def _refuse_oversized(name: str, layout: Layout, columns: int) -> None:
+    needed, free = 4 * layout.local_size * columns * layout.backend.dtype.itemsize, available_memory()
+    with layout.group.together():
+        if needed > free:
+            raise InputError(
+                f"{name} has {columns} columns of {layout.size} rows. One step on it needs {in_units(needed)}, "
+                f"but only {in_units(free)} is available: the right-hand side must be of low rank"
+            )
+
+
+def _own_rows(item: Any, layout: Layout) -> Any:
+    if isinstance(item, Distributed):
+        return item.rows(layout)
+    return item if layout.local_size == layout.size else item[layout.start : layout.stop]
+
+
+def _finite(name: str, rows: Any, layout: Layout) -> Any:
+    with layout.group.together():
+        if not np.isfinite(rows.data if sp.issparse(rows) else rows).all():
+            entries = sp.coo_matrix(rows)
+            bad = np.argmin(np.isfinite(entries.data))
+            raise InputError(
+                f"{name} holds NaN or infinity: {entries.data[bad]} in row {layout.start + entries.row[bad]}, "
+                f"column {entries.col[bad]} (counting from 0)"
+            )
+    return rows

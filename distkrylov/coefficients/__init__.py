@@ -1,0 +1,1 @@
+"""The coefficients as the methods use them: counted products, and shifted solves."""

@@ -1,0 +1,1 @@
+"""Run methods on an equation, certify what they return, and keep checkpoints."""

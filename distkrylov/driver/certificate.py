@@ -1,0 +1,85 @@
+"""The true residual, computed from the factors of the solution."""
+
+from __future__ import annotations
+
+from bisect import bisect_left
+
+import numpy as np
+import scipy.linalg as la
+
+from ..linalg.symmetry import sandwich
+from ..linalg.tall import accumulate, inner
+from ..linalg.tsqr import tsqr
+from ..runtime.meter import phase
+from ..state.iterate import Iterate
+from ..state.problem import Problem
+
+#: Trimming may raise the residual by this factor, so that a solve which was far better than asked stays so.
+TRIM_GROWTH = 3.0
+#: And to this share of the tolerance, so that a user's own rounding cannot find it missed.
+TRIM_LIMIT = 0.99
+
+
+class Certificate:
+    """The residual of X = L Σ R* is [A L, E L, C] (K ⊕ S) [B* R, F* R, D]*, where the equation gives K.
+
+    Rank 0 keeps the triangular factors of the two tall blocks. From them it can tell the true
+    residual for any subset of the columns of X at no further cost. Collective.
+    """
+
+    def __init__(self, problem: Problem, iterate: Iterate) -> None:
+        self.problem, self.iterate = problem, iterate
+        iterate.solution.polish()
+        self.values = iterate.solution.values
+        with phase("verification"):
+            self._coupling = problem.equation.residual_core(iterate.solution.factors)
+            self._triangles = [self._triangle(i) for i in range(len(problem.sides))]
+            self.residual = self.residual_of(np.arange(len(self.values)))
+
+    def residual_of(self, columns: np.ndarray) -> float:
+        return self.problem.group.decide(lambda: self._norm(columns))
+
+    def trim(self, columns: np.ndarray, residual: float, tol: float) -> tuple[np.ndarray, float]:
+        """The fewest leading columns that keep the residual near what it is and within `tol`."""
+
+        def search() -> tuple[np.ndarray, float]:
+            allowed = min(TRIM_GROWTH * residual, TRIM_LIMIT * tol - self.iterate.rounding_floor)
+            rank = bisect_left(range(len(columns)), True, key=lambda r: self._norm(columns[:r]) <= allowed)
+            return columns[:rank], self._norm(columns[:rank])
+
+        with phase("verification"):
+            return self.problem.group.decide(search)
+
+    def restart(self, tol: float, max_rank: int | None) -> None:
+        """Make the true residual the right-hand side that is left to solve for."""
+        with phase("verification"):
+            factors = [self._factor(i) for i in range(len(self.problem.sides))]
+            self.iterate.replace_residual(factors, self._core(self.values), tol, max_rank)
+
+    def _triangle(self, index: int) -> np.ndarray:
+        group, (product, X, C) = self.problem.group, self._factor(index)
+        if self.problem.sides[index].E:
+            return tsqr(group, [product, X, C])
+        # X is orthonormal, so block Gram-Schmidt leaves only half the columns to the slower TSQR.
+        C, rank = C.copy(order="F"), X.shape[1]
+        overlap = group.sum(np.hstack([inner(X, product), inner(X, C)]))
+        accumulate(product, X, -overlap[:, :rank])
+        accumulate(C, X, -overlap[:, rank:])
+        rest = np.vstack([overlap, tsqr(group, [product, C])])
+        return np.hstack([rest[:, :rank], np.eye(len(rest), rank), rest[:, rank:]])
+
+    def _factor(self, index: int) -> list[np.ndarray]:
+        equation, side, X = self.problem.equation, self.problem.sides[index], self.iterate.solution.factors[index]
+        product = np.empty_like(X, order="F")
+        equation.operators[index].apply(X, product)
+        side.stats.check_matvecs += X.shape[1]
+        return [product, side.times_mass(X), equation.factors[index]]
+
+    def _core(self, values: np.ndarray) -> np.ndarray:
+        given = self.problem.equation.core
+        return la.block_diag(self._coupling(values), given) if len(values) else given
+
+    def _norm(self, columns: np.ndarray) -> float:
+        values = np.zeros_like(self.values)
+        values[columns] = self.values[columns]
+        return self.problem.form.size(sandwich(self._triangles, self._core(values)))

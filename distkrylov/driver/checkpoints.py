@@ -1,0 +1,117 @@
+"""Save the solution and the residual at restart boundaries, and continue from them on any number of ranks."""
+
+from __future__ import annotations
+
+import time
+from dataclasses import asdict, replace
+from typing import Any
+
+import numpy as np
+
+from ..backends.base import Resource
+from ..equations.identity import differing_part, identity
+from ..errors import InputError, StorageError
+from ..linalg.compress import LowRank
+from ..records import History, Stats
+from ..runtime.meter import phase
+from ..state.clock import Clock
+from ..state.iterate import Iterate
+from ..state.journal import Journal
+from ..state.problem import Problem
+from ..store.folder import SIDES, Arrays, Store, on_rank_zero
+
+#: Without `checkpoint_every`, saving takes a tenth of the time that the work between two saves does.
+WORK_PER_SAVE = 10
+
+
+class Checkpoints(Resource):
+    """Loads the folder's checkpoint into the iterate and the journal, and saves one when it is due. Collective."""
+
+    def __init__(
+        self, folder: str, every: float | None, problem: Problem, iterate: Iterate, journal: Journal, clock: Clock
+    ) -> None:
+        self.store = Store(problem.backend, folder, "checkpoint")
+        super().__init__(problem.backend)
+        self.every, self.problem, self.iterate, self.journal, self.clock = every, problem, iterate, journal, clock
+        self.resumed_from: int | None = None
+        #: Whether the folder holds the latest boundary that was due.
+        self.current = False
+        self._saved_at = time.monotonic()
+        self._reductions_before = problem.group.reductions
+        with phase("checkpoint"):
+            self.identity = identity(problem.given)
+            if (manifest := self.store.reader.manifest()) is not None:
+                self._resume(manifest)
+
+    def release(self) -> None:
+        self.store.free()
+
+    def save(self, last: bool) -> None:
+        group, iterate, stats = self.problem.group, self.iterate, self.journal.stats
+        interval = WORK_PER_SAVE * self.clock.save_seconds if self.every is None else self.every
+        started = time.monotonic()
+        if not last and not group.decide(lambda: started - self._saved_at >= interval):
+            return
+        arrays = self._arrays("", iterate.solution) | self._arrays("residual_", iterate.residual)
+        manifest = {
+            "kind": self.problem.given.name,
+            "equation": self.identity,
+            "scale": self.problem.scale,
+            "estimate": iterate.estimate,
+            "account": {name: getattr(iterate.account, name) for name in ("spent", "deferred", "worst_case")},
+            "stats": asdict(replace(stats, reductions=stats.reductions + group.reductions - self._reductions_before)),
+            "history": asdict(self.journal.history),
+        }
+        try:
+            with phase("checkpoint"):
+                self.store.save(arrays, manifest)
+            self.current = True
+        except StorageError as error:  # the work in memory is worth more than the missed save
+            self.current = False
+            self.journal.note(f"no checkpoint at iteration {stats.iterations}: {error}")
+        self._saved_at = time.monotonic()
+        self.clock.save_seconds = self._saved_at - started
+
+    def _arrays(self, prefix: str, matrix: LowRank | None) -> Arrays:
+        if matrix is None:
+            return {}
+        layouts = self.problem.layouts
+        tall = {prefix + side: (L, rows) for side, L, rows in zip(SIDES, layouts, matrix.factors, strict=False)}
+        return tall | {f"{prefix}core": on_rank_zero(layouts[0], matrix.core)}
+
+    def _resume(self, manifest: dict[str, Any]) -> None:
+        problem, iterate, journal = self.problem, self.iterate, self.journal
+        problem.group.decide(lambda: self._require_same_equation(manifest))
+        ratio = manifest["scale"] / problem.scale if problem.scale else 1.0  # not 1 if the norm has changed
+        iterate.solution.become(self._load(manifest, "", ratio))
+        iterate.drop_residual()
+        account = manifest["account"]
+        # Under a tighter tolerance, what the earlier run dropped must be found again in the true residual.
+        if "residual_core" in manifest["arrays"] and ratio * account["spent"] < iterate.account.tol:
+            iterate.residual = self._load(manifest, "residual_", ratio)
+        for name, value in account.items():
+            setattr(iterate.account, name, ratio * value)
+        iterate.rate(ratio * manifest["estimate"])
+        journal.history = History(**manifest["history"])
+        journal.stats.absorb(Stats(**manifest["stats"]))
+        self.resumed_from, self.current = journal.stats.iterations, True
+        journal.note(f"continuing from the checkpoint at iteration {self.resumed_from} in {self.store.folder}")
+
+    def _load(self, manifest: dict[str, Any], prefix: str, ratio: float) -> LowRank:
+        reader, layouts = self.store.reader, self.problem.layouts
+        core = reader.read_small(manifest, f"{prefix}core", layouts[0])
+        blocks = [layout.allocate(len(core)) for layout in layouts]
+        for side, layout, block in zip(SIDES, layouts, blocks, strict=False):
+            reader.read(manifest, prefix + side, layout, block.array)
+        return LowRank(blocks, ratio * core)
+
+    def _require_same_equation(self, manifest: dict[str, Any]) -> None:
+        stored, folder = manifest["equation"], self.store.folder
+        # A checkpoint that names no kind is from when there were only these two.
+        kind = manifest.get("kind", "sylvester" if "B" in stored else "lyapunov")
+        if part := differing_part(stored, self.identity) or ("kind" if kind != self.problem.given.name else None):
+            raise InputError(
+                f"the checkpoint in {folder} is of a different equation (its {part} differs): choose another folder"
+            )
+        if not np.can_cast(manifest["arrays"]["left"]["dtype"], self.backend.dtype):
+            raise InputError(f"the checkpoint in {folder} is complex: continue it on a complex build of PETSc")

@@ -1,0 +1,77 @@
+"""What a kind of equation must say about itself. The loops, the certificate and the store know only this."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import ClassVar
+
+import numpy as np
+
+from ..backends.base import Backend, Layout, Operator
+from ..coefficients.side import Side
+from ..linalg.compress import LowRank
+from ..linalg.symmetry import Form
+from .projection import Projection, Subspace
+
+
+@dataclass
+class Equation(ABC):
+    """An equation in X = L Σ R*, with a side for each of L and R, or one side if X is Hermitian.
+
+    Each side has an operator, perhaps a mass matrix, and this rank's rows of its factor of the right-hand side,
+    which is factors[0] core factors[-1]*. The right side holds the adjoints of the coefficients that stand right of X.
+    """
+
+    #: As results and checkpoints record it.
+    name: ClassVar[str]
+    hermitian: ClassVar[bool]
+    #: What the user is told if the equation has no unique solution.
+    singular_advice: ClassVar[str]
+
+    operators: list[Operator]
+    masses: list[Operator | None]
+    factors: list[np.ndarray]
+    core: np.ndarray
+
+    @property
+    def backend(self) -> Backend:
+        return self.operators[0].backend
+
+    @property
+    def layouts(self) -> list[Layout]:
+        return [operator.layout for operator in self.operators]
+
+    def parts(self) -> dict[str, Operator]:
+        """The coefficients by name, by which a checkpoint knows its equation."""
+        named = [*zip("AB", self.operators, strict=False), *zip("EF", self.masses, strict=False)]
+        return {name: operator for name, operator in named if operator is not None}
+
+    def divided(self, scale: float) -> Equation:
+        """The equation that X / scale solves."""
+        return replace(self, core=self.core / scale)
+
+    def linearize(self, sides: Sequence[Side], solution: LowRank) -> None:  # noqa: B027
+        """Before each cycle, a nonlinear kind gives the sides the operators of its next correction. Collective."""
+
+    @abstractmethod
+    def weight(self, sides: Sequence[Side]) -> float:
+        """Dropping δ from X changes the residual by at most this times δ."""
+
+    @abstractmethod
+    def residual_core(self, factors: Sequence[np.ndarray]) -> Callable[[np.ndarray], np.ndarray]:
+        """K as a function of Σ's diagonal, where the residual is [A L, E L] K [·]* plus the right-hand side.
+
+        `factors` has this rank's rows of L and R. Collective, but the function is not.
+        """
+
+    @abstractmethod
+    def project(self, form: Form, spaces: Sequence[Subspace], starts: list[np.ndarray], core: np.ndarray) -> Projection:
+        """The equation on these spaces, not yet solved. Its right-hand side is starts core starts*. Collective."""
+
+    @abstractmethod
+    def solve_dense(
+        self, matrices: list[np.ndarray], masses: list[np.ndarray | None], F: np.ndarray, weight: float
+    ) -> np.ndarray:
+        """X for whole coefficients and the right-hand side F, on one rank. Raises `Stop` if there is none."""

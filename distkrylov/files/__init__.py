@@ -1,1 +1,0 @@
-"""Readers for users' files, and the store of solutions and checkpoints."""

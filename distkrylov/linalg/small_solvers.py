@@ -1,0 +1,99 @@
+"""Dense solvers for H Y + Y G* + F = 0. Each factors H and G once, and returns a function of F."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+import scipy.linalg as la
+
+from .tall import EPS, adjoint, hermitian_part
+
+DenseSolver = Callable[[np.ndarray], np.ndarray]
+
+#: LAPACK's trsyl works by single entries, so larger triangles are split and updated by gemm.
+TRSYL_BLOCK = 48
+
+
+def is_hermitian(H: np.ndarray) -> bool:
+    # Lanczos's coefficients are symmetric to about this. Refinement makes up for the rest.
+    return bool(abs(H - adjoint(H)).max() <= 1e-10 * abs(H).max())
+
+
+def dense_solver(matrices: list[np.ndarray]) -> DenseSolver:
+    """For [H, G], or [H] when G = H. A singular equation gives a huge Y, not an error."""
+    if all(is_hermitian(H) for H in matrices):
+        return _by_diagonalisation(matrices)
+    return _bartels_stewart(matrices)
+
+
+def _by_diagonalisation(matrices: list[np.ndarray]) -> DenseSolver:
+    spectra = [np.linalg.eigh(hermitian_part(H)) for H in matrices]
+    (left, U), (right, V) = spectra[0], spectra[-1]
+    sums = left[:, None] + right
+    least = EPS * (abs(left).max() + abs(right).max()) or EPS
+    sums[abs(sums) < least] = least
+    return lambda F: U @ (_rotate(U, F, V) / -sums) @ adjoint(V)
+
+
+def _bartels_stewart(matrices: list[np.ndarray]) -> DenseSolver:
+    forms = [la.schur(H, check_finite=False) for H in matrices]
+    (S, U), (T, V) = forms[0], forms[-1]
+
+    def solve(F: np.ndarray) -> np.ndarray:
+        Y = -_rotate(U, F, V)
+        _solve_triangular(S, T, Y)
+        return U @ Y @ adjoint(V)
+
+    return solve
+
+
+def _rotate(U: np.ndarray, F: np.ndarray, V: np.ndarray) -> np.ndarray:
+    """U* F V, where F may be only the leading block of a matrix that is otherwise zero."""
+    return adjoint(U[: len(F)]) @ F @ V[: F.shape[1]]
+
+
+def _solve_triangular(S: np.ndarray, T: np.ndarray, Y: np.ndarray) -> None:
+    """Overwrite Y with the solution X of S X + X T* = Y, for Schur forms S and T."""
+    if max(Y.shape) <= TRSYL_BLOCK:
+        X, scale, _ = la.get_lapack_funcs("trsyl", (S, T, Y))(S, T, Y, tranb="C")
+        Y[:] = X / scale
+    elif len(S) >= len(T):
+        k = _split(S)
+        _solve_triangular(S[k:, k:], T, Y[k:])
+        Y[:k] -= S[:k, k:] @ Y[k:]
+        _solve_triangular(S[:k, :k], T, Y[:k])
+    else:
+        k = _split(T)
+        _solve_triangular(S, T[k:, k:], Y[:, k:])
+        Y[:, :k] -= Y[:, k:] @ adjoint(T[:k, k:])
+        _solve_triangular(S, T[:k, :k], Y[:, :k])
+
+
+def _split(T: np.ndarray) -> int:
+    middle = len(T) // 2
+    return middle + 1 if T[middle, middle - 1] else middle  # never inside a 2×2 block
+
+
+def generalized_solver(A: np.ndarray, E: np.ndarray) -> DenseSolver:
+    """For A Y E* + E Y A* + F = 0, column by column on the generalised Schur form."""
+    S, T, Q, Z = la.qz(A, E, output="complex")
+    least = EPS * abs(S).max() * abs(T).max() or EPS
+
+    def solve(F: np.ndarray) -> np.ndarray:
+        Y = -_rotate(Q, F, Q)
+        for j in reversed(range(len(Y))):
+            known = Y[:, j + 1 :]
+            rhs = Y[:, j] - S @ (known @ T[j, j + 1 :].conj()) - T @ (known @ S[j, j + 1 :].conj())
+            triangle = T[j, j].conj() * S + S[j, j].conj() * T
+            np.fill_diagonal(triangle, np.where(abs(triangle.diagonal()) < least, least, triangle.diagonal()))
+            Y[:, j] = la.solve_triangular(triangle, rhs, check_finite=False)
+        Y = Z @ Y @ adjoint(Z)
+        return Y if np.iscomplexobj(A) else Y.real
+
+    return solve
+
+
+def is_blown_up(Y: np.ndarray, weight: float, F: np.ndarray) -> bool:
+    """Whether Y is so large that its rounding errors rival F, which marks a singular equation."""
+    return not bool(EPS * weight * abs(Y).max() * len(Y) ** 0.5 < 1e-3 * abs(F).max())

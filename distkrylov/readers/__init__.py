@@ -1,0 +1,1 @@
+"""Read the matrices and systems that users bring."""

@@ -1,0 +1,1 @@
+"""What surrounds a solve: its options, signals, meters and the machine. Nothing here imports NumPy."""

@@ -1,0 +1,1 @@
+"""What a solve keeps track of, in parts that are handed out one by one."""

@@ -1,0 +1,36 @@
+"""The part of a solve that never changes."""
+
+from __future__ import annotations
+
+import math
+
+from ..coefficients.side import Side
+from ..equations.base import Equation
+from ..errors import InputError
+from ..linalg.compress import factored_norm
+from ..linalg.symmetry import Form
+from ..records import Stats
+from ..runtime.meter import phase
+
+#: Below this, ε times the right-hand side is no longer a normal number.
+SMALLEST = 1e-290
+
+
+class Problem:
+    """`equation` is the `given` one with a right-hand side of norm 1, so every residual is relative. Collective."""
+
+    def __init__(self, given: Equation, norm: str, stats: Stats) -> None:
+        self.given, self.backend, self.layouts, self.group = given, given.backend, given.layouts, given.backend.group
+        self.form = Form(given.hermitian, norm)
+        self.sides = [Side(*side, stats) for side in zip("AB", given.operators, given.masses, strict=False)]
+        with phase("setup"):
+            self.scale = factored_norm(self.group, self.form, [[F] for F in given.factors], given.core)
+        if not math.isfinite(self.scale) or (self.scale < SMALLEST and self._has_tiny_factor()):
+            raise InputError("the norm of the right-hand side overflows or underflows: rescale it")
+        self.equation = given.divided(self.scale or 1.0)
+        self.weight = self.equation.weight(self.sides)
+
+    def _has_tiny_factor(self) -> bool:
+        """Tells a product that has underflowed from one that is zero."""
+        sizes = self.group.sum([abs(F).sum() for F in self.given.factors])
+        return bool(self.scale or (sizes.all() and sizes[0] * sizes[-1] < SMALLEST))

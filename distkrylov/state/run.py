@@ -1,0 +1,75 @@
+"""The parts of one solve, as a method gets them. It passes on only those that its helpers need."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+
+from ..equations.base import Equation
+from ..records import Progress, Reason, Stop
+from ..runtime.options import Options
+from .account import Account
+from .budget import Budget
+from .clock import Clock
+from .iterate import Iterate
+from .journal import Journal
+from .problem import Problem
+from .requests import Requests
+
+
+class Run:
+    """Collective."""
+
+    def __init__(self, equation: Equation, options: Options, journal: Journal, clock: Clock) -> None:
+        self.options, self.journal, self.clock = options, journal, clock
+        self.problem = problem = Problem(equation, options.norm, journal.stats)
+        fixed = None if options.compress_tol is None else options.compress_tol / (problem.scale or 1.0)
+        self.iterate = Iterate(problem.layouts, problem.form, Account(options.tol, problem.weight, fixed))
+        self.iterate.replace_residual([[F] for F in problem.equation.factors], problem.equation.core, tol=0.0)
+        self.budget = Budget(problem.layouts, self.iterate.width, options.mem_max, journal.stats)
+        self.budget.set_aside = sum(side.mass_vectors for side in problem.sides)
+        self.requests = Requests(problem.group, clock, options.callback)
+
+        self.method = options.method
+        #: The method that waits to take over, so that a slow one should give up early.
+        self.next_method: str | None = None
+        #: Called at each restart boundary, where the solution and the residual belong together.
+        self.on_boundary: Callable[[bool], None] = lambda last: None
+        #: Those of the checkpoint that was continued, which `max_restarts` leaves out.
+        self.restarts_before = 0
+
+    def record_estimate(self, estimate: float) -> None:
+        if math.isfinite(estimate):
+            self.iterate.estimate = math.hypot(estimate, self.iterate.account.deferred)
+            self.journal.history.iterations.append(self.journal.stats.iterations)
+            self.journal.history.residuals.append(self.iterate.estimate)
+
+    def report_iteration(self) -> None:
+        """Tell the observer and the callback, and raise `Stop` if any rank has asked for it."""
+        stats, iterate = self.journal.stats, self.iterate
+        record = Progress(
+            self.method,
+            stats.iterations,
+            stats.restarts,
+            iterate.estimate,
+            iterate.width,
+            iterate.solution.rank,
+            self.clock.seconds,
+        )
+        self.journal.progress(record)
+        self.requests.consult(record)
+
+    def record_cycle(self) -> None:
+        history, solution = self.journal.history, self.iterate.solution
+        self.clock.end_cycle()
+        history.cycle_ends.append(self.journal.stats.iterations)
+        history.residual_ranks.append(self.iterate.width)
+        history.solution_ranks.append(solution.rank)
+        if self.problem.form.hermitian:
+            history.min_eigenvalues.append(self.problem.scale * float(solution.values.min()) if solution.rank else 0.0)
+
+    def restart_obstacle(self) -> Stop | None:
+        limit = self.options.max_restarts
+        if self.requests.pending is None and self.journal.stats.restarts - self.restarts_before >= limit:
+            return Stop(Reason.MAX_RESTARTS, f"max_restarts={limit} is used up: raise it, or mem_max for longer cycles")
+        return self.requests.pending

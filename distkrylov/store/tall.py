@@ -1,0 +1,110 @@
+"""Column-major arrays in a file that every rank writes and reads its own rows of."""
+
+from __future__ import annotations
+
+import io
+import os
+import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from ..backends.base import Layout
+from ..backends.group import Group
+from ..errors import InputError, StorageError
+
+#: Read at a time, which bounds the memory that a checksum takes.
+CHUNK_BYTES = 1 << 24
+
+
+@contextmanager
+def writing(group: Group, target: object) -> Iterator[None]:
+    """A failure to write, on any rank, becomes a `StorageError` on all."""
+    with group.together():
+        try:
+            yield
+        except OSError as error:
+            raise StorageError(
+                f"cannot write {target}: {error.strerror or error}. What was stored there before is intact"
+            ) from None
+
+
+def write_rows(path: Path, offset: int, layout: Layout, rows: np.ndarray) -> int:
+    """Write this rank's rows of the array that starts at `offset`, and return their checksum."""
+    checksum = 0
+    with open(path, "r+b") as file:
+        for j in range(rows.shape[1]):
+            column = np.ascontiguousarray(rows[:, j]).view(np.uint8).data
+            file.seek(offset + (j * layout.size + layout.start) * rows.itemsize)
+            file.write(column)
+            checksum = zlib.crc32(column, checksum)
+        file.flush()
+        os.fsync(file.fileno())
+    return checksum
+
+
+@dataclass(frozen=True)
+class TallFile:
+    """A .npy file. `checksums[r]` covers the rows `offsets[r]` to `offsets[r + 1]`, as rank r wrote them."""
+
+    shape: tuple[int, int]
+    dtype: str
+    offsets: list[int]
+    checksums: list[int]
+
+    @classmethod
+    def write(cls, path: Path, target: object, layout: Layout, rows: np.ndarray) -> TallFile:
+        """Collective."""
+        group, shape = layout.group, (layout.size, rows.shape[1])
+        header = _header(shape, rows.dtype.str)
+        with writing(group, target):
+            if group.rank == 0:
+                path.write_bytes(header)
+        with writing(group, target):
+            checksum = write_rows(path, len(header), layout, rows)
+        return cls(shape, rows.dtype.str, list(layout.offsets), group.allgather(checksum))
+
+    def read(self, path: Path, layout: Layout, out: np.ndarray) -> None:
+        """Verify the whole file, each rank a part, and read this rank's rows into `out`. Collective."""
+        group, (size, columns), dtype = layout.group, self.shape, np.dtype(self.dtype)
+        with group.together():
+            try:
+                with open(path, "rb") as file:
+                    data = self._check_frame(file)
+                    for part in range(group.rank, len(self.checksums), group.size):
+                        self._check_part(file, data, part)
+                    for j in range(columns):
+                        file.seek(data + (j * size + layout.start) * dtype.itemsize)
+                        column = np.frombuffer(file.read(layout.local_size * dtype.itemsize), dtype)
+                        out[:, j] = column
+            except (OSError, ValueError) as error:
+                raise InputError(f"{path} is damaged: {getattr(error, 'strerror', None) or error}") from None
+
+    def _check_frame(self, file: io.BufferedReader) -> int:
+        """Returns where the data start."""
+        np.lib.format.read_magic(file)
+        if np.lib.format.read_array_header_1_0(file) != (tuple(self.shape), True, np.dtype(self.dtype)):
+            raise ValueError("its header is not the one that was written")
+        expected = file.tell() + self.shape[0] * self.shape[1] * np.dtype(self.dtype).itemsize
+        if (actual := os.fstat(file.fileno()).st_size) != expected:
+            raise ValueError(f"it has {actual} bytes instead of {expected}")
+        return file.tell()
+
+    def _check_part(self, file: io.BufferedReader, data: int, part: int) -> None:
+        itemsize, checksum = np.dtype(self.dtype).itemsize, 0
+        first, last = self.offsets[part : part + 2]
+        for j in range(self.shape[1]):
+            file.seek(data + (j * self.shape[0] + first) * itemsize)
+            for left in range((last - first) * itemsize, 0, -CHUNK_BYTES):
+                checksum = zlib.crc32(file.read(min(left, CHUNK_BYTES)), checksum)
+        if checksum != self.checksums[part]:
+            raise ValueError(f"the checksum of rows {first} to {last} is wrong")
+
+
+def _header(shape: tuple[int, int], dtype: str) -> bytes:
+    buffer = io.BytesIO()
+    np.lib.format.write_array_header_1_0(buffer, {"descr": dtype, "fortran_order": True, "shape": shape})
+    return buffer.getvalue()
