@@ -8,34 +8,46 @@ from .runtime.version import VERSION
 __version__ = VERSION
 
 __all__ = [
+    "AccuracyWarning",
     "ConvergenceError",
     "InputError",
     "Progress",
     "Reason",
+    "ReducedModel",
     "Solution",
+    "System",
+    "balanced_truncation",
     "hankel_singular_values",
+    "heat_model",
     "load_solution",
     "read_matrix",
+    "read_system",
     "solve_lyapunov",
     "solve_sylvester",
 ]
 
 if TYPE_CHECKING:
-    from .api.hankel import hankel_singular_values
+    from .api.reduce import balanced_truncation, hankel_singular_values
     from .api.solve import solve_lyapunov, solve_sylvester
     from .errors import InputError
+    from .problems.heat import heat_model
     from .readers.read import read_matrix
+    from .readers.system import System, read_system
     from .records import Progress, Reason
     from .solution import ConvergenceError, Solution, load_solution
+    from .systems.reduced_model import AccuracyWarning, ReducedModel
 else:
     # Loaded on first use, so that the command line can set the BLAS thread count before NumPy starts.
     _HOMES = {
-        "api.hankel": ["hankel_singular_values"],
+        "api.reduce": ["balanced_truncation", "hankel_singular_values"],
         "api.solve": ["solve_lyapunov", "solve_sylvester"],
         "errors": ["InputError"],
+        "problems.heat": ["heat_model"],
         "readers.read": ["read_matrix"],
+        "readers.system": ["System", "read_system"],
         "records": ["Progress", "Reason"],
         "solution": ["ConvergenceError", "Solution", "load_solution"],
+        "systems.reduced_model": ["AccuracyWarning", "ReducedModel"],
     }
 
     def __getattr__(name: str) -> object:

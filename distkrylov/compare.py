@@ -66,8 +66,10 @@ def _variant(name: str) -> dict[str, str]:
 
 def _compare(backend: Backend, args: argparse.Namespace, variants: dict[str, dict[str, str]]) -> list[dict[str, Any]]:
     from .api.solve import checked_options
-    from .cli.job import solve_shown, store
+    from .cli.job import solve_shown
+    from .cli.outcome import store
     from .cli.sources import load_equation
+    from .state.clock import Clock
     from .store.results import open_output
 
     display = Display(backend.group.rank == 0, args.quiet)
@@ -80,7 +82,7 @@ def _compare(backend: Backend, args: argparse.Namespace, variants: dict[str, dic
             display.notes.pop()
         with backend.scope():
             try:
-                solution = solve_shown(equation, options[name], display, started=None)
+                solution = solve_shown(equation, options[name], display, Clock(options[name].max_time))
             except InputError as refusal:
                 display.note(f"{name} cannot run: {refusal}")
                 rows.append({"method": name, "converged": False, "reason": "refused", "message": str(refusal)})

@@ -1,4 +1,4 @@
-"""Plot the residual history, the ranks and the smallest eigenvalue of one or several results."""
+"""Plot how solves converged, or the Hankel singular values and the frequency response of reduced models."""
 
 from __future__ import annotations
 
@@ -10,10 +10,11 @@ from typing import Any
 from .cli import launch
 from .cli.arguments import Parser
 from .cli.figures import new_figure, save_figure
+from .cli.model_panels import draw_response, draw_values
 from .errors import InputError
 from .store.results import load_report
 
-PANELS = ("residuals", "ranks", "eigenvalues")
+PANELS = ("residuals", "ranks", "eigenvalues", "hsv", "response")
 
 
 def main(argv: list[str] | None = None) -> int:
@@ -26,16 +27,35 @@ def main(argv: list[str] | None = None) -> int:
         parser.add_argument("--labels", nargs="+", metavar="LABEL", help="one for each report (its method)")
         parser.add_argument("--panels", nargs="+", choices=PANELS, help="(all that the reports have)")
         parser.add_argument("--title")
+        parser.add_argument("--system", metavar="FILE", help="the full system (the one that a reduced model records)")
         args = parser.parse_args(argv)
         reports = [load_report(path) for path in args.reports]
         labels = args.labels or _labels(args.reports, reports)
         if len(labels) != len(reports):
             raise InputError(f"there are {len(reports)} reports, but {len(labels)} labels")
-        has_eigenvalues = any(report["history"]["min_eigenvalues"] for report in reports)
-        panels = args.panels or PANELS[: 2 + has_eigenvalues]
+        solves = [(report, label) for report, label in zip(reports, labels, strict=True) if "history" in report]
+        available = {
+            "residuals": bool(solves),
+            "ranks": bool(solves),
+            "eigenvalues": any(report["history"]["min_eigenvalues"] for report, _ in solves),
+            "hsv": any(report.get("hsv") for report in reports),
+            "response": len(solves) < len(reports),
+        }
+        panels = args.panels or [name for name in PANELS if available[name]]
+        if args.system and "response" not in panels:
+            raise InputError("--system is for the response panel of a reduced model")
         figure, axes = new_figure(len(panels), args.title)
         for name, panel in zip(panels, axes, strict=True):
-            {"residuals": _residuals, "ranks": _ranks, "eigenvalues": _eigenvalues}[name](panel, reports, labels)
+            if name == "response":
+                draw_response(panel, reports, labels, args.reports, args.system)
+                continue
+            if not (available[name] or (name == "eigenvalues" and solves)):
+                raise InputError(f"none of the reports has anything for the panel {name}")
+            if name == "hsv":
+                draw_values(panel, reports, labels)
+            else:
+                draw = {"residuals": _residuals, "ranks": _ranks, "eigenvalues": _eigenvalues}[name]
+                draw(panel, [report for report, _ in solves], [label for _, label in solves])
             panel.xaxis.get_major_locator().set_params(integer=True)
         save_figure(figure, args.out)
         return 0
@@ -44,7 +64,7 @@ def main(argv: list[str] | None = None) -> int:
 
 
 def _labels(paths: list[str], reports: list[dict[str, Any]]) -> list[str]:
-    methods = [report["method"] for report in reports]
+    methods = [report.get("method", "reduced") for report in reports]
     return methods if len(set(methods)) == len(methods) else [str(Path(p)).removesuffix("/report.json") for p in paths]
 
 

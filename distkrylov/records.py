@@ -47,6 +47,14 @@ class Stop(CollectiveError):
         }
         return cls(reason, causes[reason])
 
+    @classmethod
+    def at_rounding(cls, residual: float) -> Stop:
+        return cls(
+            Reason.ROUNDING,
+            f"rounding errors make it unreachable. The attainable residual is about {residual:.1e}: "
+            "raise tol above that, or scale the equation better",
+        )
+
 
 @dataclass
 class Stats:

@@ -1,4 +1,4 @@
-"""Solve a Sylvester or Lyapunov equation with a low-rank right-hand side.
+"""Solve a Sylvester or Lyapunov equation with a low-rank right-hand side, or reduce a system.
 
 Exit status: 0 converged, 2 bad input, 3 not converged, 75 stopped early with a checkpoint.
 """
@@ -32,8 +32,10 @@ def _parser() -> Parser:
     add = parser.add_argument_group("what to do, and where to put it").add_argument
     add("--method", choices=METHODS, help="(auto; restarted for the paper's problems)")
     add("--hsv", action="store_true", help="compute the Hankel singular values of --system")
+    add("--reduce", type=int, metavar="ORDER", help="reduce --system to this many states, by balanced truncation")
+    add("--max-error", type=float, metavar="BOUND", help="or to the fewest states with this H∞ error")
     add("--json", action="store_true", help="print the summary as one JSON object")
-    add("--out", metavar="DIR|FILE.mat", help="write the factors and report.json")
+    add("--out", metavar="DIR|FILE.mat", help="write the factors or the reduced model, and a report")
     add("--checkpoint", metavar="DIR", help="save there at restarts, and continue from there")
     add("--checkpoint-every", type=float, metavar="SECONDS", help="(ten times as long as a save takes)")
     return parser

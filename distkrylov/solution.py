@@ -9,6 +9,7 @@ from dataclasses import asdict, dataclass, field, fields
 from typing import Any, Generic
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from .backends.base import Backend, Layout
 from .backends.factors import Factor, opened, times, whole
@@ -19,6 +20,8 @@ from .runtime.machine import available_memory, in_units
 from .store.folder import SIDES, on_rank_zero
 from .store.results import Output, environment, load_arrays, load_report, open_output, versions
 
+#: What a stored reduced model has for its `equation`.
+REDUCED_MODEL = "balanced truncation"
 PLAIN_FIELDS = ("method", "residual", "residual_bound", "message", "notes", "resumed_from", "checkpointed")
 
 WRONG_SIGN = (
@@ -112,6 +115,11 @@ class Solution(Generic[Factor]):
             raise InputError(f"a dense {len(left)}×{len(right)} solution needs {in_units(needed)}: use factors()")
         return left @ self.core @ adjoint(right)
 
+    def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> np.ndarray:
+        if copy is False:
+            raise ValueError("a Solution holds only factors of X, so X cannot be had without forming it")
+        return np.asarray(self.to_dense(), dtype)
+
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a folder, or a file ending in .mat, that `load_solution` reads."""
         with ExitStack() as stack:
@@ -147,6 +155,8 @@ class ConvergenceError(CollectiveError, RuntimeError):
 def load_solution(path: str | os.PathLike[str]) -> Solution[np.ndarray]:
     """Load what --out or `Solution.save` wrote, with NumPy factors. A folder's checksums are verified."""
     report = load_report(path)
+    if report["equation"] == REDUCED_MODEL:
+        raise InputError(f"{path} holds a reduced model, not a solution: open it with read_system")
     arrays = load_arrays(path, report)
     for name in ("core", "left", *["right"] * (report["equation"] == "sylvester")):
         if name not in arrays:

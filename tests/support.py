@@ -6,6 +6,7 @@ import subprocess
 import sys
 
 import numpy as np
+import pytest
 import scipy.linalg as la
 import scipy.sparse as sp
 
@@ -106,3 +107,8 @@ def run_json(*words, status=0, **keywords):
     done = run(*words, "--json", **keywords)
     assert done.returncode == status, done.stderr
     return json.loads(done.stdout)
+
+
+def need_direct_solver(comm):
+    if not can_factor(comm):
+        pytest.skip("this PETSc has no parallel direct solver")

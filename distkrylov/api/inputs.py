@@ -13,9 +13,10 @@ import scipy.sparse as sp
 from ..backends.base import Backend, Layout, Operator
 from ..backends.serial import MatrixFree, SerialBackend
 from ..equations.base import Equation
-from ..equations.lyapunov import Lyapunov, hermitian_core
+from ..equations.lyapunov import SKEW_PART, Lyapunov, hermitian_core
 from ..equations.sylvester import Sylvester
 from ..errors import InputError
+from ..linalg.tall import probe_vector
 from ..runtime.machine import available_memory, in_units
 
 
@@ -100,7 +101,24 @@ def build_equation(
         core = np.eye(width) if S is None else hermitian_core(S, width)
     if "B" in operators:
         return Sylvester([operators["A"], operators["B"]], [None, None], factors, core)
+    if S is None and label == "C" and _is_hermitian(factors[0], operators["A"].layout):
+        note(
+            "C is square and Hermitian, but it is taken as a factor: the equation solved has C C* in it. "
+            "For A X + X A* + Q = 0, as in MATLAB's lyap(A, Q), call solve_lyapunov(A, numpy.eye(n), S=Q). "
+            "SciPy's solve_continuous_lyapunov(A, Q) is S=-Q"
+        )
     return Lyapunov([operators["A"]], [operators.get("E")], factors, core)
+
+
+def _is_hermitian(rows: np.ndarray, layout: Layout) -> bool:
+    """Whether this block is square, and C x = C* x for a probe. Collective."""
+    if not rows.shape[1] == layout.size > 1:
+        return False
+    x = probe_vector(0, layout.size, seed=0)
+    own = rows @ x
+    other = layout.group.sum(rows.conj().T @ x[layout.start : layout.stop])[layout.start : layout.stop]
+    difference, size = layout.group.sum([abs(own - other).sum(), abs(own).sum()])
+    return bool(difference < SKEW_PART * size)
 
 
 def require_agreement(backend: Backend, facts: dict[str, Any]) -> None:
@@ -156,11 +174,21 @@ def _adjoint_block(backend: Backend, item: Any) -> Any:
     return array.conj() if np.ndim(item) == 1 else array.conj().T
 
 
+def shape_of(name: str, item: Any) -> tuple[int, ...]:
+    """Of anything that a caller may pass. What has none gets (), and is refused later."""
+    if is_petsc(item):
+        return _shape(name, item)
+    try:
+        return tuple(np.shape(item))
+    except ValueError:
+        return ()
+
+
 def _shape(name: str, item: Any) -> tuple[int, ...]:
     if is_petsc(item):
-        from ..backends.petsc_input import shape_of
+        from ..backends import petsc_input
 
-        return shape_of(name, item)
+        return petsc_input.shape_of(name, item)
     if len(item.shape) != 2 and name != "S":
         raise InputError(f"{name} must have two dimensions, but its shape is {item.shape}")
     return tuple(item.shape)

@@ -14,6 +14,8 @@ from ..backends.factors import BV
 from ..driver.solve import solve_equation
 from ..runtime.options import Options
 from ..solution import ConvergenceError, Solution
+from ..state.clock import Clock
+from ..state.journal import Journal
 from .inputs import build_equation, is_petsc, open_backend, require_agreement
 from .types import Communicator, Local, Matrix, SolveOptions, Unpack
 
@@ -117,9 +119,13 @@ def checked_options(backend: Backend, keywords: Mapping[str, Any]) -> Options:
 def _solve(inputs: dict[str, Any], trans: bool, comm: Any, keywords: Mapping[str, Any]) -> Solution:
     with open_backend(inputs, comm) as backend:
         options = checked_options(backend, keywords)
-        equation = build_equation(backend, inputs, trans)
+        journal, notes = Journal(), list[str]()
+        equation = build_equation(backend, inputs, trans, notes.append)
         as_bv = any(is_petsc(item) for item in inputs.values())
-        solution = exported(solve_equation(equation, options), equation.layouts, as_bv)
+        solution = exported(
+            solve_equation(equation, options, journal, Clock(options.max_time)), equation.layouts, as_bv
+        )
+        solution.notes += notes
     if options.check and not solution.converged:
         raise ConvergenceError(solution)
     return solution

@@ -40,6 +40,17 @@ class PetscCommunicator(Protocol):
     def tompi4py(self) -> object: ...
 
 
+class StateSpace(Protocol):
+    """A system as one object. It may also have D, E and dt."""
+
+    @property
+    def A(self) -> object: ...
+    @property
+    def B(self) -> object: ...
+    @property
+    def C(self) -> object: ...
+
+
 #: Input that the calling process holds whole, and input of any kind.
 Local: TypeAlias = ArrayLike | Shaped
 Matrix: TypeAlias = Local | PetscObject

@@ -143,6 +143,18 @@ class Operator(Resource, ABC):
             entries, per_product = self.entries or 0, 8 if X.dtype.kind == "c" else 2
             count_work(per_product * entries * X.shape[1], entries * (X.itemsize + 4) + 2 * X.nbytes)
 
+    def times(self, X: np.ndarray) -> np.ndarray:
+        """A X as a new array. X may be complex on a real back end. Collective."""
+        if X.dtype.kind == "c" and self.backend.dtype.kind != "c":
+            return self.times(X.real) + 1j * self.times(X.imag)
+        X = np.asfortranarray(X, self.backend.dtype)
+        self.apply(X, out := np.empty_like(X, order="F"))
+        return out
+
+    def scaled(self, rows: np.ndarray, columns: np.ndarray) -> Operator:
+        """diag(rows) A diag(columns), from this rank's part of each. Assembled if A is. Collective."""
+        return _Scaled(self, rows, columns)
+
     @abstractmethod
     def _multiply(self, X: np.ndarray, out: np.ndarray) -> None: ...
 
@@ -153,6 +165,19 @@ class Operator(Resource, ABC):
     def rows(self) -> sp.csr_matrix:
         """This rank's rows of an assembled operator, with global column indices."""
         raise TypeError("a matrix-free operator has no rows")
+
+
+class _Scaled(Operator):
+    def __init__(self, A: Operator, rows: np.ndarray, columns: np.ndarray) -> None:
+        super().__init__(A.layout)
+        self._A, self._rows, self._columns = A, rows, columns
+
+    def _multiply(self, X: np.ndarray, out: np.ndarray) -> None:
+        self._A.apply(np.asfortranarray(X * self._columns[:, None]), out)
+        out *= self._rows[:, None]
+
+    def adjoint(self, name: str) -> Operator:
+        return _Scaled(self._A.adjoint(name), self._columns, self._rows)
 
 
 class Solver(Resource, ABC):
@@ -167,6 +192,10 @@ class Solver(Resource, ABC):
     @abstractmethod
     def solve(self, B: np.ndarray, out: np.ndarray, scratch: np.ndarray) -> None:
         """out = A⁻¹ B. `scratch` holds columns that the caller can spare. Collective."""
+
+    def adjoint(self) -> Solver | None:
+        """A solver for A* on this one's factors, valid while this one is. None if it has no such use. Collective."""
+        return None
 
 
 class Backend(ABC):
@@ -193,9 +222,9 @@ class Backend(ABC):
     @contextmanager
     def scope(self) -> Iterator[None]:
         """Frees what was made inside it."""
-        earlier = list(self.resources.values())
+        earlier = dict(self.resources)
         yield
-        for resource in reversed([item for item in self.resources.values() if item not in earlier]):
+        for resource in reversed([item for key, item in self.resources.items() if key not in earlier]):
             resource.free()
 
     def even_layout(self, size: int) -> Layout:

@@ -196,6 +196,13 @@ class MatOperator(PetscOperator):
         adjoint.conjugate()
         return MatOperator(self.layout, adjoint, owned=True)
 
+    def scaled(self, rows: np.ndarray, columns: np.ndarray) -> Operator:
+        copy, (right, left) = self.mat.copy(), self.vectors
+        left.setArray(rows)
+        right.setArray(columns)
+        copy.diagonalScale(left, right)
+        return MatOperator(self.layout, copy, owned=True)
+
     def rows(self) -> sp.csr_matrix:
         if self._dense:
             return sp.csr_matrix(local_rows(self.mat))

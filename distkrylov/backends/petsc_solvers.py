@@ -66,6 +66,16 @@ class KspSolver(Solver):
         for item in (*self.vectors, self.pc, self.ksp):
             item.destroy()
 
+    def adjoint(self) -> Solver | None:
+        x, y = self.vectors
+        x.set(1)
+        try:
+            self.ksp.solveTranspose(x, y)
+        except PETSc.Error as error:  # SuperLU_DIST and some preconditioners have no transposed solve
+            self.layout.group.end_unless_shared(error)
+            return None
+        return _Adjoint(self)
+
     def set_up(self, kind: str, definite: bool) -> None:
         """Choose the preconditioner. Across ranks, ILU and ICC go inside block Jacobi."""
         incomplete = kind in ("ilu", "icc")
@@ -88,6 +98,19 @@ class KspSolver(Solver):
             self.free()
             cause = "does not have it" if error.ierr == UNKNOWN_TYPE else f"gave error {error.ierr}"
             raise InputError(f"cannot set up the inner solver (pc={kind!r}): this PETSc {cause}") from None
+
+
+class _Adjoint(Solver):
+    """PETSc's transposed solve, between two conjugations."""
+
+    def __init__(self, original: KspSolver) -> None:
+        super().__init__(original.backend)
+        self._original = original
+
+    def solve(self, B: np.ndarray, out: np.ndarray, scratch: np.ndarray) -> None:
+        for b, x in column_pairs(self._original.vectors, np.asfortranarray(B.conj()), out):
+            self._original.ksp.solveTranspose(b, x)
+        np.conjugate(out, out=out)
 
 
 class Direct(KspSolver):
@@ -162,6 +185,9 @@ class Iterative(KspSolver):
         else:
             self.own_vectors = restart + 5 if "gmres" in method else 4 if method == "cg" else 10
         self._products_per_step = 2 if "bcgs" in method or method in ("cgs", "tfqmr", "bicg") else 1
+
+    def adjoint(self) -> None:
+        """Many of PETSc's Krylov methods have no transposed form that keeps to the true residual."""
 
     def solve(self, B: np.ndarray, out: np.ndarray, scratch: np.ndarray) -> None:
         for b, x in column_pairs(self.vectors, B, out):

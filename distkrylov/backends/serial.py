@@ -40,7 +40,7 @@ class SerialBackend(Backend):
         if kind == "jacobi":
             diagonal = A.rows().diagonal()
             weights = 1 / np.where(diagonal == 0, 1, diagonal)[:, None]
-            return Function(self, lambda B: weights * B)
+            return Function(self, lambda B, trans: (weights if trans == "N" else weights.conj()) * B)
         if kind in ("ilu", "icc"):
             return Function(self, _incomplete_lu(A.rows().astype(self.dtype), definite))
         raise InputError(f"pc={kind!r} needs PETSc; the embedded back end has none, jacobi, ilu and icc")
@@ -67,6 +67,10 @@ class Matrix(Operator):
     def adjoint(self, name: str) -> Operator:
         adjoint = self._matrix.conj().T
         return Matrix(self.layout, adjoint.tocsr() if sp.issparse(adjoint) else adjoint)
+
+    def scaled(self, rows: np.ndarray, columns: np.ndarray) -> Operator:
+        matrix = sp.diags(rows) @ self._matrix @ sp.diags(columns)
+        return Matrix(self.layout, matrix.tocsr().sorted_indices() if sp.issparse(matrix) else matrix)
 
     def rows(self) -> sp.csr_matrix:
         return sp.csr_matrix(self._matrix)
@@ -108,12 +112,17 @@ class MatrixFree(Operator):
 
 
 class Function(Solver):
-    def __init__(self, backend: Backend, function: Callable[[np.ndarray], np.ndarray]) -> None:
+    """`function` takes a block, and "N" for a solve or "H" for the adjoint's, as SuperLU's does."""
+
+    def __init__(self, backend: Backend, function: Callable[[np.ndarray, str], np.ndarray], trans: str = "N") -> None:
         super().__init__(backend)
-        self._function = function
+        self._function, self._trans = function, trans
+
+    def adjoint(self) -> Solver:
+        return Function(self.backend, self._function, "H")
 
     def solve(self, B: np.ndarray, out: np.ndarray, scratch: np.ndarray) -> None:
-        out[:] = self._function(B)
+        out[:] = self._function(B, self._trans)
 
     def release(self) -> None:
         del self._function
@@ -144,7 +153,7 @@ def superlu(A: Operator) -> Solver:
         raise Stop(Reason.INNER_SOLVE, "the LU factorisation ran out of memory") from None
 
 
-def _incomplete_lu(matrix: sp.csr_matrix, definite: bool) -> Callable[[np.ndarray], np.ndarray]:
+def _incomplete_lu(matrix: sp.csr_matrix, definite: bool) -> Callable[[np.ndarray, str], np.ndarray]:
     from scipy.sparse.linalg import spilu
 
     try:
@@ -152,5 +161,5 @@ def _incomplete_lu(matrix: sp.csr_matrix, definite: bool) -> Callable[[np.ndarra
     except RuntimeError as error:
         raise Stop(Reason.INNER_SOLVE, f"the incomplete factorisation failed ({error})") from None
     if definite:  # SuperLU drops entries unsymmetrically, and CG needs a Hermitian preconditioner
-        return lambda B: (factors.solve(B) + factors.solve(B, "H")) / 2
+        return lambda B, _: (factors.solve(B) + factors.solve(B, "H")) / 2
     return factors.solve

@@ -9,15 +9,19 @@ from dataclasses import fields
 from typing import Any, NoReturn
 
 from ..errors import InputError
-from ..runtime.options import INNER_SOLVERS, NORMS, Options
+from ..runtime.options import INNER_SOLVERS, NORMS, Options, checked_request
 from ..runtime.version import VERSION
 from .launch import is_first
 
 #: The paper's grid size and memory budget for each problem.
 PROBLEMS = {"convdiff": (25, 264), "laplace": (100, 96), "laplace-exp": (100, 250)}
+#: The built-in system, and its grid size.
+HEAT, HEAT_POINTS = "heat", 20
 #: The paper's budget at n=80.
 LARGE_CONVDIFF_MEM_MAX = 324
 MATRICES = "ABCDES"
+#: Those that may be given beside --system.
+JOINING = "BCDE"
 
 
 class Parser(argparse.ArgumentParser):
@@ -55,9 +59,9 @@ def solver_parser(name: str, description: str | None) -> Parser:
     parser.epilog = "PETSc's own options, such as -log_view or -inner_pc_type gamg, are passed on."
     parser.add_argument("--version", action="version", version=f"distkrylov {VERSION}")
 
-    add = parser.add_argument_group("a problem of the paper (the default is convdiff)").add_argument
-    add("--problem", choices=PROBLEMS)
-    add("--n", type=int, help="grid points in each direction (25 for convdiff, else 100)")
+    add = parser.add_argument_group("a built-in problem (the default is convdiff)").add_argument
+    add("--problem", choices=[*PROBLEMS, HEAT], help="three equations of the paper, and a 3-D finite-element system")
+    add("--n", type=int, help="grid points in each direction (25 for convdiff, 20 for heat, else 100)")
     add("--seed", type=int, help="of the random right-hand side (0)")
     add("--unnormalized", action="store_true", help="do not scale the right-hand side to norm 1")
 
@@ -72,7 +76,8 @@ def solver_parser(name: str, description: str | None) -> Parser:
     add(
         "--system",
         metavar="FILE",
-        help="a .mat or .npz with A, B, C and perhaps E, or the stem of .A .B .C .E",
+        help="a .mat or .npz with A, B, C and perhaps D and E, or second-order M, D, K; or a folder or stem of such "
+        "files. --B, --C, --D and --E may join it",
     )
     add("--gramian", choices=("controllability", "observability"), help="of the system (controllability)")
 
@@ -100,20 +105,44 @@ def solver_parser(name: str, description: str | None) -> Parser:
 
 def settle_source(args: argparse.Namespace) -> None:
     """Check that the flags describe one equation, and fill in the paper's defaults."""
-    files = [f"--{name}" for name in MATRICES if getattr(args, name) is not None]
+    joining = JOINING if args.system is not None else ""
+    files = [f"--{name}" for name in MATRICES if getattr(args, name) is not None and name not in joining]
     model = [f"--{name}" for name in ("problem", "n", "seed") if getattr(args, name) is not None]
     model += ["--unnormalized"] * args.unnormalized
     sources = [flags[0] for flags in (model, files, ["--system"] * (args.system is not None)) if flags]
     if len(sources) > 1:
         raise InputError(f"{sources[0]} and {sources[1]} describe different equations: give one of them")
-    if args.system is None and (args.gramian or getattr(args, "hsv", False)):
-        raise InputError("--gramian and --hsv need --system")
-    if args.system is not None and args.trans:
-        raise InputError("--trans does not go with --system: use --gramian observability")
+    both_gramians = getattr(args, "hsv", False) or reduces(args)
+    if not is_system(args) and (args.gramian or both_gramians):
+        raise InputError("--gramian, --hsv, --reduce and --max-error need --system, or --problem heat")
+    if is_system(args) and args.trans:
+        raise InputError("--trans does not go with a system: use --gramian observability")
+    if reduces(args):
+        if args.gramian:
+            raise InputError("a reduction needs both Gramians: leave out --gramian")
+        args.reduce, args.max_error = checked_request(args.reduce, args.max_error)
     if files:
         _check_files(args)
+    elif args.problem == HEAT:
+        _settle_heat(args)
     elif args.system is None:
         _settle_problem(args)
+
+
+def is_system(args: argparse.Namespace) -> bool:
+    return args.system is not None or args.problem == HEAT
+
+
+def reduces(args: argparse.Namespace) -> bool:
+    return getattr(args, "reduce", None) is not None or getattr(args, "max_error", None) is not None
+
+
+def _settle_heat(args: argparse.Namespace) -> None:
+    if args.seed is not None or args.unnormalized:
+        raise InputError("--seed and --unnormalized are for the random right-hand sides, and heat has none")
+    args.n = HEAT_POINTS if args.n is None else args.n
+    if args.n < 2:
+        raise InputError("--n must be at least 2 for heat")
 
 
 def _check_files(args: argparse.Namespace) -> None:

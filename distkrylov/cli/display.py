@@ -77,7 +77,33 @@ def summary_text(summary: dict[str, Any]) -> str:
         "memory": f"{summary['peak_vectors']} basis vectors, {in_units(summary['peak_rss_bytes'])} resident",
         "time": f"{summary['seconds']:.2f} s on {ranks} ({summary['backend']})",
     }
-    return "\n".join([summary["message"], *(f"  {name:<11}{value}" for name, value in rows.items())])
+    return _block(summary["message"], rows)
+
+
+def values_text(values: Sequence[float], error: float) -> str:
+    """Each value to the last digit that its error cannot change by more than one."""
+    unit = math.ceil(math.log10(2 * error)) if error else -math.inf  # with the rounding, that makes one unit
+    digits = [int(min(math.floor(math.log10(value)) - unit + 1, 15)) for value in values]
+    lines = [f"  {value:.{count - 1}e}" for value, count in zip(values, digits, strict=True) if count > 0]
+    rest = [f"The others are below {10.0**unit + error:.1e}"] if len(lines) < len(values) else []
+    return "\n".join([f"Hankel singular values, each to within {error:.1e}:", *lines, *rest])
+
+
+def model_text(summary: dict[str, Any]) -> str:
+    values, order = summary["hsv"], summary["order"]
+    ranks = f"{summary['ranks']} rank{'s' * (summary['ranks'] > 1)}"
+    around = f"the last kept is {values[order - 1]:.2e} of {values[0]:.2e}, " if order else ""
+    rows = {
+        "values": f"{around}each to within {summary['hsv_error']:.1e}",
+        "method": f"{summary['method']}, {summary['iterations']} iterations",
+        "memory": f"{in_units(summary['peak_rss_bytes'])} resident",
+        "time": f"{summary['seconds']:.2f} s on {ranks} ({summary['backend']})",
+    }
+    return _block(summary["message"], rows)
+
+
+def _block(title: str, rows: dict[str, Any]) -> str:
+    return "\n".join([title, *(f"  {name:<11}{value}" for name, value in rows.items())])
 
 
 def table(rows: Sequence[dict[str, Any]]) -> str:

@@ -9,21 +9,21 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from ..api.hankel import gramian_equation
 from ..api.inputs import Distributed, build_equation
+from ..api.system_input import gramian_equation, require_continuous
 from ..backends.base import Backend, Layout
 from ..equations.base import Equation
 from ..errors import InputError
-from ..problems import build_problem
-from .arguments import MATRICES
+from ..problems import build_heat, build_problem
+from .arguments import HEAT, JOINING, MATRICES, is_system
 
 
 def load_equation(backend: Backend, args: argparse.Namespace, note: Callable[[str], None]) -> Equation:
     """Collective."""
-    if args.system is not None:
+    if is_system(args):
         gramian = args.gramian or "controllability"
-        system = load_system(backend, args.system, "C" if gramian == "observability" else "B")
-        return gramian_equation(backend, system, gramian, note=note)
+        system = load_system(backend, args, "C" if gramian == "observability" else "B", note)
+        return gramian_equation(backend, system, gramian, note)
     if args.problem:
         inputs = build_problem(backend, args.problem, args.n, args.seed, not args.unnormalized)
     else:
@@ -33,26 +33,34 @@ def load_equation(backend: Backend, args: argparse.Namespace, note: Callable[[st
 
 def describe_source(args: argparse.Namespace) -> dict[str, Any]:
     """The flags that say which equation was solved."""
+    if args.problem == HEAT:
+        return {name: getattr(args, name) for name in ("problem", "n", "gramian")}
     if args.problem:
         return {name: getattr(args, name) for name in ("problem", "n", "seed", "unnormalized", "trans")}
     return {name: value for name in (*MATRICES, "trans", "system", "gramian") if (value := getattr(args, name))}
 
 
-def load_system(backend: Backend, path: str, needed: str) -> dict[str, Any]:
-    """A, E if there is one, and those of B and C that are `needed`. Collective."""
-    from ..readers.system import read_system
+def load_system(backend: Backend, args: argparse.Namespace, needed: str, note: Callable[[str], None]) -> dict[str, Any]:
+    """A, E if there is one, and those of B, C and D that are `needed`. Collective."""
+    if args.problem == HEAT:
+        return build_heat(backend, args.n)
+    from ..readers.system import read_joined
 
     matrices: dict[str, Any] = {}
 
-    def read() -> list[str]:
-        system = read_system(path)
+    def read() -> tuple[list[str], Any, list[str]]:
+        system = read_joined(args.system, {name: path for name in JOINING if (path := getattr(args, name))})
+        require_continuous(system.dt)
         for name in needed:
-            if getattr(system, name) is None:
-                raise InputError(f"the system in {path} has no {name}")
-        matrices.update({name: M for name in f"AE{needed}" if (M := getattr(system, name)) is not None})
-        return list(matrices)
+            if name != "D" and getattr(system, name) is None:
+                raise InputError(f"the system in {args.system} has no {name}: add it, or give it with --{name}")
+        matrices.update({name: M for name in f"AE{needed}" if name != "D" and (M := getattr(system, name)) is not None})
+        return list(matrices), system.D, system.notes
 
-    return {name: _scattered(backend, matrices.get(name)) for name in backend.group.decide(read)}
+    names, D, notes = backend.group.decide(read)
+    for text in notes:
+        note(text)
+    return {name: _scattered(backend, matrices.get(name)) for name in names} | {"D": D}
 
 
 def _load(backend: Backend, name: str, path: str) -> Any:

@@ -14,6 +14,8 @@ from .side import Side
 
 #: The paper's: inner solves to 1e-8 for a tolerance of 1e-6.
 INNER_TOL_RATIO = 0.01
+#: A few dozen ε: no iteration gets below it.
+LEAST_INNER_TOL = 1e-14
 
 
 def inner_kind(side: Side, options: Options) -> str:
@@ -27,33 +29,36 @@ def inner_kind(side: Side, options: Options) -> str:
         return options.inner
     if backend.inner_option("pc_type") not in (None, "lu", "cholesky"):
         return "ksp"
-    return "direct" if is_assembled(side) and options.pc is None else "iterative"
-
-
-def is_assembled(side: Side) -> bool:
-    return side.A.assembled and (side.E is None or side.E.assembled)
+    return "direct" if side.assembled and options.pc is None else "iterative"
 
 
 class Inverse(Resource):
     """Solves with one shift. Its layout is doubled if the shift is complex and the back end real."""
 
-    def __init__(self, side: Side, options: Options, shift: complex = 0.0) -> None:
+    solver: Solver
+
+    def __init__(self, side: Side, options: Options, shift: complex = 0.0, of_adjoint: Inverse | None = None) -> None:
+        """`of_adjoint` is the inverse of the adjoint matrix, whose factors or preconditioner then serve here too."""
         super().__init__(side.backend)
-        self.side = side
+        self.side, self.shift, self.is_direct = side, shift, inner_kind(side, options) == "direct"
         traits, mass = side.traits, side.mass_traits
         definite = traits.hermitian and not shift.imag
         if shift:
             definite &= mass.hermitian and traits.sign * mass.sign * shift.real > 0
         # CG, ICC and Cholesky want the positive sign.
         self._scale = traits.sign if definite else 1.0
+        self._operator: Operator | None = None
+        self.layout = side.layout.doubled() if shift.imag and side.backend.dtype.kind != "c" else side.layout
         with phase("factorization"):
-            self._operator = shifted(side.A, side.E, shift, self._scale)
-            self.solver = self._build(self._operator, options, definite)
-        self.layout = self._operator.layout
+            if of_adjoint and self.is_direct and (solver := of_adjoint.solver.adjoint()):
+                self.solver, self._scale = solver, of_adjoint._scale
+            else:
+                self._operator = shifted(side.A, side.E, shift, self._scale)
+                self.solver = self._build(self._operator, options, definite, of_adjoint)
 
-    def _build(self, operator: Operator, options: Options, definite: bool) -> Solver:
+    def _build(self, operator: Operator, options: Options, definite: bool, of_adjoint: Inverse | None) -> Solver:
         side, backend = self.side, self.backend
-        kind, tol = inner_kind(side, options), options.inner_tol or max(INNER_TOL_RATIO * options.tol, 1e-14)
+        kind, tol = inner_kind(side, options), options.inner_tol or max(INNER_TOL_RATIO * options.tol, LEAST_INNER_TOL)
         pc = backend.inner_option("pc_type") or options.pc
         if not operator.assembled and (kind == "direct" or pc not in (None, "none")):
             wish = "a direct inner solve" if kind == "direct" else f"pc={pc!r}"
@@ -70,17 +75,38 @@ class Inverse(Resource):
             with phase("products"):
                 operator.apply(X, out)
 
-        preconditioner = None if pc is None or pc == "none" else backend.preconditioner(operator, pc, definite)
+        preconditioner = None
+        if pc is not None and pc != "none":
+            shared = getattr(of_adjoint and of_adjoint.solver, "preconditioner", None)
+            preconditioner = (shared and shared.adjoint()) or backend.preconditioner(operator, pc, definite)
         return BlockKrylov(operator.layout, multiply, preconditioner, definite, tol)
 
     def solve(self, B: np.ndarray, out: np.ndarray, scratch: np.ndarray) -> None:
         if B.shape[1]:
             self.side.stats.inner_solves += 1
-            with phase("inner_solves"):
-                self.solver.solve(B, out, scratch)
-                out *= self._scale
+            self._solve(B, out, scratch)
+
+    def solve_complex(self, B: np.ndarray, scratch: np.ndarray | None = None) -> np.ndarray:
+        """The solution in the side's own layout, as a new array. B may be complex on a real back end too."""
+        dtype, doubled = self.backend.dtype, self.layout is not self.side.layout
+        if B.dtype.kind == "c" and dtype.kind != "c" and not doubled:
+            parts = self.solve_complex(np.hstack([B.real, B.imag]), scratch)
+            return parts[:, : B.shape[1]] + 1j * parts[:, B.shape[1] :]
+        rhs, out = (np.empty((self.layout.local_size, B.shape[1]), dtype, order="F") for _ in range(2))
+        if doubled:
+            rhs[::2], rhs[1::2] = B.real, B.imag
+        else:
+            rhs[:] = B
+        self._solve(rhs, out, out[:, :0] if scratch is None else scratch)
+        return np.asfortranarray(out[::2] + 1j * out[1::2]) if doubled else out
+
+    def _solve(self, B: np.ndarray, out: np.ndarray, scratch: np.ndarray) -> None:
+        with phase("inner_solves"):
+            self.solver.solve(B, out, scratch)
+            out *= self._scale
 
     def release(self) -> None:
         if hasattr(self, "solver"):
             self.solver.free()
-        self._operator.free()
+        if self._operator:
+            self._operator.free()

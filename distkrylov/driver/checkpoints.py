@@ -3,17 +3,20 @@
 from __future__ import annotations
 
 import time
+from collections.abc import Sequence
 from dataclasses import asdict, replace
 from typing import Any
 
 import numpy as np
 
 from ..backends.base import Resource
+from ..equations.base import Equation
 from ..equations.identity import differing_part, identity
 from ..errors import InputError, StorageError
 from ..linalg.compress import LowRank
 from ..records import History, Stats
 from ..runtime.meter import phase
+from ..runtime.options import Options
 from ..state.clock import Clock
 from ..state.iterate import Iterate
 from ..state.journal import Journal
@@ -28,18 +31,24 @@ class Checkpoints(Resource):
     """Loads the folder's checkpoint into the iterate and the journal, and saves one when it is due. Collective."""
 
     def __init__(
-        self, folder: str, every: float | None, problem: Problem, iterate: Iterate, journal: Journal, clock: Clock
+        self,
+        options: Options,
+        given: Equation,
+        units: Sequence[np.ndarray] | None,
+        problem: Problem,
+        iterate: Iterate,
+        journal: Journal,
+        clock: Clock,
     ) -> None:
-        self.store = Store(problem.backend, folder, "checkpoint")
+        """If `problem` is the `given` equation in other `units`, the solution is still stored in the caller's."""
+        assert options.checkpoint
+        self.store, self.every = Store(problem.backend, options.checkpoint, "checkpoint"), options.checkpoint_every
         super().__init__(problem.backend)
-        self.every, self.problem, self.iterate, self.journal, self.clock = every, problem, iterate, journal, clock
-        self.resumed_from: int | None = None
-        #: Whether the folder holds the latest boundary that was due.
-        self.current = False
+        self.units, self.problem, self.iterate, self.journal, self.clock = units, problem, iterate, journal, clock
         self._saved_at = time.monotonic()
         self._reductions_before = problem.group.reductions
         with phase("checkpoint"):
-            self.identity = identity(problem.given)
+            self.identity = identity(given)
             if (manifest := self.store.reader.manifest()) is not None:
                 self._resume(manifest)
 
@@ -52,7 +61,9 @@ class Checkpoints(Resource):
         started = time.monotonic()
         if not last and not group.decide(lambda: started - self._saved_at >= interval):
             return
-        arrays = self._arrays("", iterate.solution) | self._arrays("residual_", iterate.residual)
+        arrays = self._arrays("", iterate.solution)
+        if not self.units:  # in other units the residual's factors are not orthonormal, so it is computed anew
+            arrays |= self._arrays("residual_", iterate.residual)
         manifest = {
             "kind": self.problem.given.name,
             "equation": self.identity,
@@ -65,9 +76,9 @@ class Checkpoints(Resource):
         try:
             with phase("checkpoint"):
                 self.store.save(arrays, manifest)
-            self.current = True
+            self.journal.checkpointed = True
         except StorageError as error:  # the work in memory is worth more than the missed save
-            self.current = False
+            self.journal.checkpointed = False
             self.journal.note(f"no checkpoint at iteration {stats.iterations}: {error}")
         self._saved_at = time.monotonic()
         self.clock.save_seconds = self._saved_at - started
@@ -76,7 +87,10 @@ class Checkpoints(Resource):
         if matrix is None:
             return {}
         layouts = self.problem.layouts
-        tall = {prefix + side: (L, rows) for side, L, rows in zip(SIDES, layouts, matrix.factors, strict=False)}
+        factors = (
+            [d[:, None] * F for d, F in zip(self.units, matrix.factors, strict=True)] if self.units else matrix.factors
+        )
+        tall = {prefix + side: (L, rows) for side, L, rows in zip(SIDES, layouts, factors, strict=False)}
         return tall | {f"{prefix}core": on_rank_zero(layouts[0], matrix.core)}
 
     def _resume(self, manifest: dict[str, Any]) -> None:
@@ -85,17 +99,19 @@ class Checkpoints(Resource):
         ratio = manifest["scale"] / problem.scale if problem.scale else 1.0  # not 1 if the norm has changed
         iterate.solution.become(self._load(manifest, "", ratio))
         iterate.drop_residual()
+        for units, factor in zip(self.units or [], iterate.solution.factors, strict=False):
+            factor /= units[:, None]
         account = manifest["account"]
         # Under a tighter tolerance, what the earlier run dropped must be found again in the true residual.
-        if "residual_core" in manifest["arrays"] and ratio * account["spent"] < iterate.account.tol:
+        if "residual_core" in manifest["arrays"] and not self.units and ratio * account["spent"] < iterate.account.tol:
             iterate.residual = self._load(manifest, "residual_", ratio)
         for name, value in account.items():
             setattr(iterate.account, name, ratio * value)
         iterate.rate(ratio * manifest["estimate"])
         journal.history = History(**manifest["history"])
         journal.stats.absorb(Stats(**manifest["stats"]))
-        self.resumed_from, self.current = journal.stats.iterations, True
-        journal.note(f"continuing from the checkpoint at iteration {self.resumed_from} in {self.store.folder}")
+        journal.resumed_from, journal.checkpointed = journal.stats.iterations, True
+        journal.note(f"continuing from the checkpoint at iteration {journal.resumed_from} in {self.store.folder}")
 
     def _load(self, manifest: dict[str, Any], prefix: str, ratio: float) -> LowRank:
         reader, layouts = self.store.reader, self.problem.layouts

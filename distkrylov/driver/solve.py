@@ -1,222 +1,199 @@
-"""Run the chosen methods, certify what they return, and go on from the true residual if it misses."""
+"""Solve one equation: in better units where that helps, and always certified in the caller's."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
-from itertools import zip_longest
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
 
 import numpy as np
-from threadpoolctl import ThreadpoolController
 
+from ..coefficients.scaling import Scaling, balancing
 from ..equations.base import Equation
 from ..errors import InputError
-from ..methods import METHODS, auto
-from ..records import REQUESTS, Reason, Stop
-from ..runtime import signals
-from ..runtime.machine import user_set_threads
-from ..runtime.meter import metered
+from ..linalg.graded import graded_form
+from ..linalg.running_sum import Correction
+from ..methods import METHODS
+from ..records import Reason, Stop
+from ..runtime.meter import phase
 from ..runtime.options import Options
-from ..solution import WRONG_SIGN, Solution, is_far_from_psd
+from ..solution import Solution
 from ..state.clock import Clock
-from ..state.journal import Journal, Observer
+from ..state.journal import Journal
+from ..state.problem import Problem
 from ..state.run import Run
-from .certificate import Certificate
+from .attempt import SYMPTOMS, Attempt
 from .checkpoints import Checkpoints
+from .working import working
 
-#: No other method could do better after these.
-FINAL = (*REQUESTS, Reason.SINGULAR, Reason.MAX_RESTARTS, Reason.INDEFINITE, Reason.ROUNDING)
-#: Restarts from the true residual that may fail to gain a tenth.
-PATIENCE = 3
-#: The rounding floor is a first-order estimate, which the attainable residual may exceed by this factor.
-FLOOR_MARGIN = 30
+#: Scaling costs a second certificate and perhaps a second round, so it must save three digits.
+WORTH_SCALING = 1e3
+NOT_UNIQUE = (
+    "the equation is singular, so X is not unique. The right-hand side does not drive its undamped modes, "
+    "and this is the solution that leaves them at rest: the one that the integral over time defines"
+)
+
+
+@dataclass
+class Start:
+    """X ≈ Z Z*, from other work. With a `stop`, that work has ended, and X is only certified."""
+
+    #: This rank's rows of Z, as blocks side by side.
+    blocks: Iterable[np.ndarray]
+    method: str
+    stop: Stop | None
 
 
 def solve_equation(
-    equation: Equation, options: Options, observer: Observer | None = None, started: float | None = None
+    equation: Equation, options: Options, journal: Journal, clock: Clock, start: Start | None = None
 ) -> Solution:
-    """The factors are views of this rank's rows, which live as long as the back end. Collective.
+    """The factors are views of this rank's rows, which live as long as the back end. Collective."""
+    check_options(equation, options)
+    with working(equation.backend, options, journal.stats):
+        problem = Problem(equation, options.norm, journal.stats)
+        # The paper's δ is absolute, so it has a meaning only in the caller's units.
+        found = [balancing(side, WORTH_SCALING) if options.compress_tol is None else None for side in problem.sides]
+        if any(found):
+            scalings = [scaling or Scaling.none(L) for scaling, L in zip(found, problem.layouts, strict=True)]
+            attempt = _solve_through(scalings, problem, options, journal, clock, start)
+        else:
+            with _begun(problem, equation, None, options, journal, clock, start) as attempt:
+                _advance(attempt, start)
+        residual = attempt.conclude()
+    return _solution(attempt, residual)
 
-    `started` is the `time.monotonic()` from which `max_time` counts.
-    """
-    backend, journal = equation.backend, Journal(observer)
+
+def solve_scaled(
+    equation: Equation, scaling: Scaling | None, options: Options, journal: Journal, clock: Clock
+) -> Solution:
+    """The solution of the scaled equation, with that one's residual. Checkpoints are the given one's. Collective."""
+    with working(equation.backend, options, journal.stats):
+        scalings = [scaling] if scaling else None
+        problem = Problem(equation.scaled(scalings) if scalings else equation, options.norm, journal.stats)
+        with _begun(problem, equation, scalings, options, journal, clock, None) as attempt:
+            attempt.solve()
+        residual = attempt.conclude()
+    return _solution(attempt, residual)
+
+
+def check_options(equation: Equation, options: Options) -> None:
     if options.psd and not equation.hermitian:
         raise InputError("psd is for Lyapunov equations: the solution of a Sylvester equation is not Hermitian")
     if options.checkpoint and options.method != "auto" and not METHODS[options.method].can_checkpoint:
         able = ", ".join(name for name, method in METHODS.items() if method.can_checkpoint)
         raise InputError(f"{options.method} has no restarts, so it cannot checkpoint: use one of {able}")
-    with ExitStack() as stack:
-        stack.enter_context(_one_blas_thread())
-        stack.enter_context(signals.listening(signals.CTRL_C | (signals.BATCH if options.checkpoint else {})))
-        stack.enter_context(metered(journal.stats, backend.event))
-        reductions = backend.group.reductions
-        stack.callback(backend.group.forget_requests)  # the group outlives the requests that it polls
-        run = Run(equation, options, journal, Clock(options.max_time, started))
-        plan = _plan(run)
-        checkpoints = stack.enter_context(_checkpointing(run, options.checkpoint)) if options.checkpoint else None
-        stop, residual = _conclude(run, *_attempt(run, plan))
-        journal.stats.reductions += backend.group.reductions - reductions
-    return _solution(run, stop, residual, checkpoints)
 
 
 @contextmanager
-def _checkpointing(run: Run, folder: str) -> Iterator[Checkpoints]:
-    stats, every = run.journal.stats, run.options.checkpoint_every
-    with Checkpoints(folder, every, run.problem, run.iterate, run.journal, run.clock) as checkpoints:
-        if checkpoints.resumed_from is not None:
-            run.restarts_before = stats.restarts
-            stats.restarts += bool(run.iterate.width)
-        run.on_boundary = checkpoints.save
-        yield checkpoints
-
-
-@contextmanager
-def _one_blas_thread() -> Iterator[None]:
-    """Ranks already fill the cores, and threads slow the narrow products down. A user's own setting stands."""
-    if user_set_threads():
-        yield
-    else:
-        with ThreadpoolController().limit(limits=1, user_api="blas"):
-            yield
-
-
-def _plan(run: Run) -> list[tuple[str, str]]:
-    name = run.options.method
-    if name == "auto":
-        return auto.plan(run)
-    run.budget.require(name, METHODS[name].least_blocks, run.iterate.width)
-    return [(name, "")]
-
-
-def _attempt(run: Run, plan: list[tuple[str, str]]) -> tuple[Stop | None, Certificate]:
-    """Each method in turn works on the residual that the one before it left."""
-    for (name, why), following in zip_longest(plan, [name for name, _ in plan[1:]]):
-        run.method, run.next_method, run.clock.update_share = name, following, METHODS[name].update_share
-        if why:
-            run.journal.note(f"auto chose {name}: {why}")
-        with run.problem.backend.stage(name):
-            stop, certificate = _refine(run)
-        if stop is None or stop.reason in FINAL or not run.next_method:
-            break
-        run.journal.note(f"{name} stopped at a residual of {certificate.residual:.1e} ({stop.reason}), and hands it on")
-        # Less than a halving is not worth the wider residual that it leaves.
-        if certificate.residual > 0.5:
-            run.iterate.solution.keep(np.arange(0))
-            certificate = Certificate(run.problem, run.iterate)
-        _restart(run, certificate, run.next_method, forecast_failed=False)
-    return stop, certificate
-
-
-def _refine(run: Run) -> tuple[Stop | None, Certificate]:
-    """Run the run's method until the true residual meets the tolerance, or say why it cannot."""
-    misses: list[float] = []
-    while True:
-        stop, ran = None, bool(run.iterate.width)
-        try:
-            if ran:
-                METHODS[run.method].run(run)
-        except Stop as early:
-            stop = early
-            run.iterate.restore_best()
-        run.budget.clear()
-        certificate = Certificate(run.problem, run.iterate)
-        residual = certificate.residual_of(_wanted_columns(run))
-        if residual <= run.options.tol:
-            return None, certificate
-        misses.append(residual)
-        if stop and stop.reason is Reason.STAGNATED and _at_rounding(run, residual):
-            stop = _diagnose(run, residual)
-        if stop := stop or _lack_of_progress(run, certificate, misses) or run.restart_obstacle():
-            return stop, certificate
-        run.journal.stats.restarts += 1
-        if certificate.residual < 0.9 * residual:  # the projection costs accuracy, so aim lower
-            run.iterate.account.tol = (
-                min(run.iterate.account.tol, certificate.residual) * run.options.tol / residual / 2
+def _begun(
+    problem: Problem,
+    given: Equation,
+    scalings: Sequence[Scaling] | None,
+    options: Options,
+    journal: Journal,
+    clock: Clock,
+    start: Start | None,
+) -> Iterator[Attempt]:
+    """An attempt on `problem`, which is `given` under the `scalings`, from its start or its checkpoint."""
+    for side in problem.sides:
+        side.require_regular_mass()
+    run = Run(problem, options, journal, clock)
+    attempt, iterate = Attempt(run), run.iterate
+    if start and problem.scale:
+        units = scalings[0].columns[:, None] if scalings else 1.0
+        for block in start.blocks:
+            part, identity = Correction(np.asfortranarray(block / units), block.shape[1]), np.eye(block.shape[1])
+            iterate.solution.add(
+                [part], identity / problem.scale, 0.0 if scalings else iterate.account.solution_tol / 8
             )
-        _restart(run, certificate, run.method, forecast_failed=ran)
+        iterate.drop_residual()
+    if start or not options.checkpoint:
+        yield attempt
+        return
+    units_of_states = [scaling.columns for scaling in scalings] if scalings else None
+    with Checkpoints(options, given, units_of_states, problem, iterate, journal, clock) as checkpoints:
+        if journal.resumed_from is not None:
+            run.restarts_before = journal.stats.restarts
+            journal.stats.restarts += bool(iterate.width)
+        run.on_boundary = checkpoints.save
+        yield attempt
 
 
-def _restart(run: Run, certificate: Certificate, method: str, forecast_failed: bool) -> None:
-    account = run.iterate.account
-    account.reopen(forecast_failed)
-    # Rounding errors and truncations have full rank, but a Krylov method gains only on a narrow block.
-    widest = max(1, min(run.budget.share // 4, 4 * run.budget.width + 24))
-    certificate.restart(0.5 * account.tol, None if method == "dense" else widest)
-    run.iterate.rate(certificate.residual)
+def _advance(attempt: Attempt, start: Start | None) -> None:
+    if start:
+        met = attempt.certify() <= attempt.tol
+        if met or start.stop:
+            attempt.run.method, attempt.stop = start.method, None if met else start.stop
+            return
+    attempt.solve()
 
 
-def _lack_of_progress(run: Run, certificate: Certificate, misses: list[float]) -> Stop | None:
-    if run.options.psd and is_far_from_psd(certificate.values, certificate.residual):
-        return Stop(Reason.INDEFINITE, f"psd was asked for, but {WRONG_SIGN}")
-    patience = 1 if _at_rounding(run, misses[-1]) and not run.iterate.account.deferred else PATIENCE
-    if len(misses) > patience and min(misses[-patience:]) > 0.9 * min(misses[:-patience]):
-        return _diagnose(run, misses[-1])
-    return None
+def _solve_through(
+    scalings: Sequence[Scaling], problem: Problem, options: Options, journal: Journal, clock: Clock, start: Start | None
+) -> Attempt:
+    """Solve the scaled equation, to whatever tolerance it takes for the given one to meet its own."""
+    journal.note("the equation is badly scaled, so it is solved in balanced units. The residual is that of yours")
+    outer = Attempt(Run(problem, options, journal, clock))
+    scaled = Problem(problem.given.scaled(scalings), options.norm, journal.stats)
+    with _begun(scaled, problem.given, scalings, options, journal, clock, start) as inner:
+        _advance(inner, start)
+        while (residual := _carry_back(inner, outer, scalings)) > options.tol and not inner.stop:
+            reached = inner.certificate.residual
+            if not reached or (start and start.stop):
+                inner.stop = (start and start.stop) or Stop.at_rounding(residual)
+                break
+            inner.tighten(min(reached, inner.tol) * options.tol / residual / 4)
+    stop = inner.stop
+    if stop and residual <= options.tol and stop.reason is not Reason.SINGULAR:
+        stop = None
+    outer.stop = Stop.at_rounding(residual) if stop and stop.reason is Reason.ROUNDING else stop
+    problem.is_singular = scaled.is_singular
+    if stop and stop.reason in SYMPTOMS and not options.checkpoint and not start:
+        journal.note(f"in balanced units it stopped at {residual:.1e} ({stop.reason}), so it is tried as given")
+        plain = Attempt(Run(problem, options, journal, clock))
+        plain.solve()
+        if not plain.stop:
+            return plain
+    return outer
 
 
-def _at_rounding(run: Run, residual: float) -> bool:
-    return residual <= FLOOR_MARGIN * run.iterate.rounding_floor
+def _carry_back(inner: Attempt, outer: Attempt, scalings: Sequence[Scaling]) -> float:
+    """Put the scaled solution in the caller's units, and return its true residual there."""
+    found, problem = inner.run.iterate.solution, outer.run.problem
+    columns = np.arange(found.rank) if inner.stop else inner.wanted_columns
+    factors = [scaling.columns[:, None] * L[:, columns] for scaling, L in zip(scalings, found.factors, strict=True)]
+    with phase("compression"):
+        values = found.values[columns] * (inner.run.problem.scale / (problem.scale or 1.0))
+        outer.run.iterate.solution.become(graded_form(problem.layouts, problem.form, factors, values))
+    outer.run.method = inner.run.method
+    return outer.certify()
 
 
-def _diagnose(run: Run, residual: float) -> Stop:
-    if _at_rounding(run, residual):
-        return Stop(
-            Reason.ROUNDING,
-            f"rounding errors make it unreachable. The attainable residual is about {residual:.1e}: "
-            "raise tol above that, or scale the equation better",
-        )
-    if run.iterate.account.fixed is not None:
-        return Stop(Reason.STAGNATED, "compress_tol drops too much for this tolerance: lower it, or leave it out")
-    if run.iterate.account.deferred:
-        return Stop(Reason.MEM_MAX, "the rank of the residual has outgrown the budget: raise mem_max, or use adi")
-    return Stop(
-        Reason.STAGNATED,
-        "restarts from the true residual no longer lower it: lower inner_tol, or try another method",
-    )
-
-
-def _wanted_columns(run: Run) -> np.ndarray:
-    values = run.iterate.solution.values
-    return np.flatnonzero(values > 0) if run.options.psd else np.arange(len(values))
-
-
-def _conclude(run: Run, stop: Stop | None, certificate: Certificate) -> tuple[Stop | None, float]:
-    """Drop the columns that the solution does not need, and return the true residual of the rest."""
-    indefinite = stop is not None and stop.reason is Reason.INDEFINITE
-    columns = np.arange(run.iterate.solution.rank) if indefinite else _wanted_columns(run)
-    residual = certificate.residual_of(columns)
-    if stop is None and run.iterate.account.fixed is None:
-        columns, residual = certificate.trim(columns, residual, run.options.tol)
-    elif residual > 1:  # no approximation at all is better than this one
-        columns = columns[:0]
-        residual = certificate.residual_of(columns)
-    run.iterate.solution.keep(columns)
-    return stop, residual
-
-
-def _solution(run: Run, stop: Stop | None, residual: float, checkpoints: Checkpoints | None) -> Solution:
-    options, factors = run.options, run.iterate.solution.factors
+def _solution(attempt: Attempt, residual: float) -> Solution:
+    run, stop = attempt.run, attempt.stop
+    options, iterate, journal = run.options, run.iterate, run.journal
     if stop is None:
         message = f"{run.method} converged: the true residual {residual:.2e} meets tol={options.tol:g}"
+        if run.problem.is_singular:
+            journal.note(NOT_UNIQUE)
     else:
         message = f"{run.method} missed tol={options.tol:g} with a true residual of {residual:.2e}; {stop.advice}"
-    bound = run.iterate.account.worst_case + (
-        options.tol if stop is None else max(options.tol, run.iterate.estimate, residual)
-    )
+    reached = options.tol if stop is None else max(options.tol, iterate.estimate, residual)
+    factors = iterate.solution.factors
     return Solution(
         left=factors[0],
-        core=run.problem.scale * run.iterate.solution.core,
+        core=run.problem.scale * iterate.solution.core,
         right=factors[-1],
         reason=stop.reason if stop else Reason.CONVERGED,
         method=run.method,
         residual=residual,
-        residual_bound=bound,
+        residual_bound=iterate.account.worst_case + reached,
         message=message,
-        notes=run.journal.notes,
-        stats=run.journal.stats,
-        history=run.journal.history,
+        notes=journal.notes,
+        stats=journal.stats,
+        history=journal.history,
         settings=options.settings() | {"mem_max": run.budget.mem_max},
-        resumed_from=checkpoints.resumed_from if checkpoints else None,
-        checkpointed=bool(checkpoints and checkpoints.current),
+        resumed_from=journal.resumed_from,
+        checkpointed=journal.checkpointed,
         equation=run.problem.equation.name,
     )

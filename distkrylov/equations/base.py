@@ -10,10 +10,14 @@ from typing import ClassVar
 import numpy as np
 
 from ..backends.base import Backend, Layout, Operator
+from ..coefficients.scaling import Scaling
 from ..coefficients.side import Side
 from ..linalg.compress import LowRank
 from ..linalg.symmetry import Form
 from .projection import Projection, Subspace
+
+#: A part of the right-hand side below this is rounding: a few hundred ε, as in a vector from which its mean was taken.
+UNDRIVEN = 1e-13
 
 
 @dataclass
@@ -52,8 +56,22 @@ class Equation(ABC):
         """The equation that X / scale solves."""
         return replace(self, core=self.core / scale)
 
+    def scaled(self, scalings: Sequence[Scaling]) -> Equation:
+        """The same equation in other units. Collective."""
+        pairs = list(zip(self.operators, self.masses, scalings, strict=True))
+        return replace(
+            self,
+            operators=[A.scaled(s.rows, s.columns) for A, _, s in pairs],
+            masses=[E and E.scaled(s.rows, s.columns) for _, E, s in pairs],
+            factors=[np.asfortranarray(s.rows[:, None] * F) for s, F in zip(scalings, self.factors, strict=True)],
+        )
+
     def linearize(self, sides: Sequence[Side], solution: LowRank) -> None:  # noqa: B027
         """Before each cycle, a nonlinear kind gives the sides the operators of its next correction. Collective."""
+
+    @abstractmethod
+    def gaps(self, left: np.ndarray, right: np.ndarray) -> np.ndarray:
+        """For each pair of eigenvalues of the two sides, how far it is from making the equation singular."""
 
     @abstractmethod
     def weight(self, sides: Sequence[Side]) -> float:
@@ -73,5 +91,5 @@ class Equation(ABC):
     @abstractmethod
     def solve_dense(
         self, matrices: list[np.ndarray], masses: list[np.ndarray | None], F: np.ndarray, weight: float
-    ) -> np.ndarray:
-        """X for whole coefficients and the right-hand side F, on one rank. Raises `Stop` if there is none."""
+    ) -> tuple[np.ndarray, bool]:
+        """X for whole coefficients and the right-hand side F, and whether it is unique. `Stop` if there is none."""

@@ -4,8 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..backends.base import Operator
-from ..linalg.tall import adjoint, gram, inner, probe_vector
+from ..linalg.tall import adjoint, gram, inner, probe_block
 from .base import Equation
 
 #: Well above the rounding of a sum in another order, and well below any change that a user would make.
@@ -20,11 +19,13 @@ def identity(equation: Equation) -> dict[str, list]:
     group = equation.backend.group
     found: dict[str, list] = {"size": [layout.size for layout in equation.layouts]}
     for name, operator in equation.parts().items():
-        pair = _probes(operator)
+        pair = probe_block(operator.layout, 2, seed=2)
         operator.apply(pair[:, 1:].copy(order="F"), pair[:, 1:])
         G = group.sum(gram([pair]))
         found[name] = [float(G[0, 1].real), float(G[0, 1].imag), float(G[1, 1].real) ** 0.5]
-    ends = [group.sum(inner(_probes(A), F)) for A, F in zip(equation.operators, equation.factors, strict=True)]
+    ends = [
+        group.sum(inner(probe_block(L, 2, seed=2), F)) for L, F in zip(equation.layouts, equation.factors, strict=True)
+    ]
     value = ends[0][0] @ equation.core @ adjoint(ends[-1][1])
     size = np.linalg.norm(ends[0], axis=0) @ abs(equation.core) @ np.linalg.norm(ends[-1], axis=0)
     found["right-hand side"] = [float(value.real), float(value.imag), float(size)]
@@ -40,8 +41,3 @@ def differing_part(stored: dict[str, list], present: dict[str, list]) -> str | N
         elif np.max(np.abs(np.subtract(old, new))) > SAME * max(old[-1], new[-1]):
             return name
     return None
-
-
-def _probes(operator: Operator) -> np.ndarray:
-    layout = operator.layout
-    return np.array([probe_vector(layout.start, layout.stop, seed) for seed in (2, 3)], operator.backend.dtype).T

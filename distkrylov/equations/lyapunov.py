@@ -6,7 +6,7 @@ import numpy as np
 import scipy.linalg as la
 
 from ..errors import InputError
-from ..linalg.small_solvers import generalized_solver
+from ..linalg.small_solvers import DenseSolver, generalized_solver
 from ..linalg.tall import adjoint
 from .sylvester import Sylvester
 
@@ -18,14 +18,23 @@ class Lyapunov(Sylvester):
     """The Sylvester equation whose two sides are the same, so its formulas hold with one side for both."""
 
     name, hermitian = "lyapunov", True
+    singular_advice = (
+        "the equation is singular, or too close to it for double precision, and has no solution: the right-hand side "
+        "drives a mode of A that is on the imaginary axis, such as an integrator, or is mirrored in it. "
+        "Damp that mode, or take its part out of the right-hand side"
+    )
 
-    def solve_dense(
-        self, matrices: list[np.ndarray], masses: list[np.ndarray | None], F: np.ndarray, weight: float
-    ) -> np.ndarray:
+    def _dense_solver(self, matrices: list[np.ndarray], masses: list[np.ndarray | None], damping: float) -> DenseSolver:
         (A,), (E,) = matrices, masses
-        if E is None:
-            return super().solve_dense(matrices, masses, F, weight)
-        return self._refined(generalized_solver(A, E), lambda X: A @ X @ adjoint(E) + E @ X @ adjoint(A), F, weight)
+        return (
+            super()._dense_solver(matrices, masses, damping)
+            if E is None
+            else generalized_solver(A - damping / 2 * E, E)
+        )
+
+    def _apply_dense(self, matrices: list[np.ndarray], masses: list[np.ndarray | None], X: np.ndarray) -> np.ndarray:
+        (A,), (E,) = matrices, masses
+        return super()._apply_dense(matrices, masses, X) if E is None else A @ X @ adjoint(E) + E @ X @ adjoint(A)
 
 
 def hermitian_core(S: np.ndarray, width: int) -> np.ndarray:

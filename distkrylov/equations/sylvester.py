@@ -6,15 +6,23 @@ import math
 from collections.abc import Callable, Sequence
 
 import numpy as np
+import scipy.linalg as la
 
 from ..coefficients.side import Side
 from ..linalg.banded import solve_banded_equation
 from ..linalg.small_solvers import DenseSolver, dense_solver, is_blown_up
 from ..linalg.symmetry import Form
-from ..linalg.tall import adjoint
+from ..linalg.tall import EPS, adjoint
 from ..records import Reason, Stop
-from .base import Equation
+from .base import UNDRIVEN, Equation
 from .projection import SINGULAR, Projection, Subspace, open_block_and
+
+#: A dense eigensolver is right to this share of the largest eigenvalue.
+DENSE_BLUR = 16 * EPS
+#: Rounding splits a defective eigenvalue by some √ε.
+DEFECTIVE = 1e-6
+#: Each step gains this ratio, so these steps reach ε, and amplify rounding by no more than their product.
+DAMPING_RATIO, DAMPED_STEPS = 30, 11
 
 
 class Sylvester(Equation):
@@ -22,8 +30,8 @@ class Sylvester(Equation):
 
     name, hermitian = "sylvester", False
     singular_advice = (
-        "the equation is singular, or too close to it for double precision: an eigenvalue of A is minus one "
-        "of B (for a Lyapunov equation, A has eigenvalues on the imaginary axis or mirrored in it)"
+        "the equation is singular, or too close to it for double precision, and has no solution: an eigenvalue of A "
+        "is minus one of B, and the right-hand side drives that pair"
     )
 
     def weight(self, sides: Sequence[Side]) -> float:
@@ -36,18 +44,39 @@ class Sylvester(Equation):
     def project(self, form: Form, spaces: Sequence[Subspace], starts: list[np.ndarray], core: np.ndarray) -> Projection:
         return SylvesterProjection(form, spaces, starts, core)
 
+    def gaps(self, left: np.ndarray, right: np.ndarray) -> np.ndarray:
+        return abs(left[:, None] + right.conj())
+
     def solve_dense(
         self, matrices: list[np.ndarray], masses: list[np.ndarray | None], F: np.ndarray, weight: float
-    ) -> np.ndarray:
-        A, B = matrices[0], adjoint(matrices[-1])
-        return self._refined(dense_solver(matrices), lambda X: A @ X + X @ B, F, weight)
-
-    def _refined(self, solver: DenseSolver, apply: DenseSolver, F: np.ndarray, weight: float) -> np.ndarray:
+    ) -> tuple[np.ndarray, bool]:
+        solver = self._dense_solver(matrices, masses, damping=0.0)
+        gaps = self.gaps(solver.spectra[0], solver.spectra[-1])
+        speed = abs(solver.spectra[0]).max() + abs(solver.spectra[-1]).max()
+        cancelled = gaps <= DENSE_BLUR * speed
         with np.errstate(all="ignore"):
-            X = solver(F)
-            if is_blown_up(X, weight, F) or not weight:
+            if not cancelled.any():
+                X = solver(F)
+                if is_blown_up(X, weight, F):
+                    raise Stop(Reason.SINGULAR, self.singular_advice)
+                return X + solver(F + self._apply_dense(matrices, masses, X)), True
+
+            # Damp the integral, and take the damping out again by refinement. Modes that nothing drives stay at rest.
+            split = np.outer(cancelled.any(axis=1), cancelled.any(axis=0)) & (gaps < DEFECTIVE * speed)
+            solver = self._dense_solver(matrices, masses, gaps[~split].min(initial=speed or 1.0) / DAMPING_RATIO)
+            X, residual = np.zeros_like(F), F
+            for _ in range(DAMPED_STEPS):
+                X = X + solver(residual)
+                residual = F + self._apply_dense(matrices, masses, X)
+            if not la.norm(residual) <= UNDRIVEN + DENSE_BLUR * weight * la.norm(X):
                 raise Stop(Reason.SINGULAR, self.singular_advice)
-        return X + solver(F + apply(X))
+            return X, False
+
+    def _dense_solver(self, matrices: list[np.ndarray], masses: list[np.ndarray | None], damping: float) -> DenseSolver:
+        return dense_solver([M - damping / 2 * np.eye(len(M)) for M in matrices] if damping else matrices)
+
+    def _apply_dense(self, matrices: list[np.ndarray], masses: list[np.ndarray | None], X: np.ndarray) -> np.ndarray:
+        return matrices[0] @ X + X @ adjoint(matrices[-1])
 
 
 class SylvesterProjection(Projection):

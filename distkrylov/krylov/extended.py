@@ -5,7 +5,9 @@ from __future__ import annotations
 import numpy as np
 
 from ..coefficients.inverse import Inverse
+from ..coefficients.modes import BLUR
 from ..coefficients.side import Side
+from ..linalg.tall import gram, probe_block
 from ..records import Reason, Stop
 from ..runtime.options import Options
 from ..state.budget import Budget
@@ -18,10 +20,17 @@ class ExtendedSpace(PolynomialSpace):
     least_blocks, useful_blocks = 4, 8
     step_cost = 10.0
 
-    def __init__(self, side: Side, budget: Budget, columns: int, options: Options) -> None:
+    def __init__(self, side: Side, budget: Budget, columns: int, options: Options, regular: bool = False) -> None:
+        """With `regular`, an A that only rounding keeps from being singular is refused too."""
         try:
+            if regular and side.is_singular:
+                raise Stop(Reason.INNER_SOLVE, "it is singular")
             self.inverse = Inverse(side, options)
+            if regular and self.inverse.is_direct and self._grows_without_bound(side):
+                self.inverse.free()
+                raise Stop(Reason.INNER_SOLVE, "it is singular")
         except Stop as failure:
+            side.is_singular |= failure.advice.endswith(("singular", "singular matrix"))
             raise Stop(failure.reason, f"EKSM must solve with {side.name}, but {failure.advice}") from None
         own = self.inverse.solver.own_vectors
         columns = min(columns, budget.share - own)
@@ -31,6 +40,13 @@ class ExtendedSpace(PolynomialSpace):
         super().__init__(side, budget, columns)
         self.budget.hold(self.inverse, own)
         self._seed = slice(0, 0)
+
+    def _grows_without_bound(self, side: Side) -> bool:
+        """A probe has a share of about 1/√n along a null vector, so it is the second solve that tells."""
+        first = self.inverse.solve_complex(side.traits.norm * probe_block(side.layout, 1, seed=4))
+        second = self.inverse.solve_complex(side.traits.norm * first)
+        before, after = side.group.sum(gram([first, second])).diagonal().real
+        return not after * BLUR**2 < before
 
     def release(self) -> None:
         self.budget.hold(self.inverse, 0)

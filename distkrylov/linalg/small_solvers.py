@@ -3,16 +3,25 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import dataclass
 
 import numpy as np
 import scipy.linalg as la
 
 from .tall import EPS, adjoint, hermitian_part
 
-DenseSolver = Callable[[np.ndarray], np.ndarray]
-
 #: LAPACK's trsyl works by single entries, so larger triangles are split and updated by gemm.
 TRSYL_BLOCK = 48
+
+
+@dataclass(frozen=True)
+class DenseSolver:
+    solve: Callable[[np.ndarray], np.ndarray]
+    #: The eigenvalues of each side.
+    spectra: list[np.ndarray]
+
+    def __call__(self, F: np.ndarray) -> np.ndarray:
+        return self.solve(F)
 
 
 def is_hermitian(H: np.ndarray) -> bool:
@@ -33,7 +42,7 @@ def _by_diagonalisation(matrices: list[np.ndarray]) -> DenseSolver:
     sums = left[:, None] + right
     least = EPS * (abs(left).max() + abs(right).max()) or EPS
     sums[abs(sums) < least] = least
-    return lambda F: U @ (_rotate(U, F, V) / -sums) @ adjoint(V)
+    return DenseSolver(lambda F: U @ (_rotate(U, F, V) / -sums) @ adjoint(V), [left, right])
 
 
 def _bartels_stewart(matrices: list[np.ndarray]) -> DenseSolver:
@@ -45,7 +54,13 @@ def _bartels_stewart(matrices: list[np.ndarray]) -> DenseSolver:
         _solve_triangular(S, T, Y)
         return U @ Y @ adjoint(V)
 
-    return solve
+    return DenseSolver(solve, [_eigenvalues(form) for form, _ in forms])
+
+
+def _eigenvalues(T: np.ndarray) -> np.ndarray:
+    """Of a Schur form. LAPACK gives each 2×2 block an equal diagonal."""
+    imaginary = np.sqrt(abs(T.diagonal(1) * T.diagonal(-1)))
+    return T.diagonal() + 1j * (np.append(imaginary, 0) - np.append(0, imaginary))
 
 
 def _rotate(U: np.ndarray, F: np.ndarray, V: np.ndarray) -> np.ndarray:
@@ -91,7 +106,7 @@ def generalized_solver(A: np.ndarray, E: np.ndarray) -> DenseSolver:
         Y = Z @ Y @ adjoint(Z)
         return Y if np.iscomplexobj(A) else Y.real
 
-    return solve
+    return DenseSolver(solve, [S.diagonal() / T.diagonal()])
 
 
 def is_blown_up(Y: np.ndarray, weight: float, F: np.ndarray) -> bool:

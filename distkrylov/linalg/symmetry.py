@@ -78,6 +78,19 @@ def _graded_eigh(M: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return values, W[np.argsort(order)]
 
 
+def graded_decomposition(M: np.ndarray, form: Form) -> tuple[list[np.ndarray], np.ndarray]:
+    """Vectors and values of all of M, by the methods that respect entries of very different sizes."""
+    if form.hermitian:
+        values, W = _graded_eigh(hermitian_part(M))
+        order = np.argsort(-abs(values), kind="stable")
+        return [W[:, order]], values[order]
+    # A pivoted QR of the sorted rows leaves a matrix that is graded downward, as QR iteration needs it.
+    rows = np.argsort(-abs(M).max(axis=1), kind="stable")
+    Q, R, columns = la.qr(M[rows], pivoting=True)
+    V, values, Uh = la.svd(adjoint(R), lapack_driver="gesvd")
+    return [(Q @ adjoint(Uh))[np.argsort(rows)], V[np.argsort(columns)]], values
+
+
 def sandwich(factors: list[np.ndarray], core: np.ndarray) -> np.ndarray:
     """The product of a small low-rank matrix."""
     return factors[0] @ core @ adjoint(factors[-1])

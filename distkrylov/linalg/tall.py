@@ -7,6 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.linalg import get_blas_funcs
 
+from ..backends.base import Layout
 from ..runtime.meter import count_work
 
 EPS = float(np.finfo(float).eps)
@@ -93,6 +94,16 @@ def combine(blocks: Sequence[np.ndarray], coefficients: np.ndarray, out: np.ndar
         for X, part in parts[1:]:
             total[:, :size] += np.matmul(part, X[tile].T, out=term[:, :size])
         out[tile] = total[:, :size].T
+
+
+def row_norms(X: np.ndarray) -> np.ndarray:
+    return np.sqrt(np.einsum("ij,ij->i", X.conj(), X).real)
+
+
+def probe_block(layout: Layout, columns: int, seed: int) -> np.ndarray:
+    """This rank's rows of the probe vectors from `seed` on."""
+    vectors = [probe_vector(layout.start, layout.stop, seed + j) for j in range(columns)]
+    return np.array(vectors, layout.backend.dtype).T
 
 
 def probe_vector(start: int, stop: int, seed: int) -> np.ndarray:

@@ -18,6 +18,7 @@ import scipy.linalg as la
 
 from ..backends.base import Resource
 from ..coefficients.inverse import Inverse, inner_kind
+from ..coefficients.modes import NullWatch, has_null_vector
 from ..coefficients.side import Side
 from ..linalg.compress import factored_norm
 from ..linalg.running_sum import Correction
@@ -27,7 +28,7 @@ from ..runtime.meter import phase
 from ..runtime.options import Options
 from ..state.budget import Budget
 from ..state.run import Run
-from .shifts import best_zeros, ritz_spectrum
+from .shifts import VALUES_PER_SHIFT, best_zeros, repeats_at, ritz_spectrum
 
 #: The residual's factor, and the two blocks of a double step.
 LEAST_BLOCKS = 3
@@ -48,12 +49,24 @@ def adi(run: Run) -> None:
             while iteration.estimate > run.iterate.account.target:
                 iteration.choose_shifts()
                 iteration.step()
-                while iteration.estimate > run.iterate.account.target and iteration.reuse_pays():
+                while iteration.estimate > run.iterate.account.target and reuse_pays(
+                    iteration.estimates, iteration.cost, iteration.price
+                ):
                     iteration.step()
         except Stop:
             iteration.flush()
             raise
         iteration.flush()
+    if all(factor.watch.suspicious for factor in iteration.factors):
+        for side in run.problem.sides:
+            side.is_singular = side.is_singular or has_null_vector(side)
+
+
+def reuse_pays(residuals: list[float], cost: float, price: float) -> bool:
+    """Whether the last step gained more than steps have on average, at a `cost` that counts factorisations too."""
+    gain, average = math.log(residuals[-2] / residuals[-1]), math.log(residuals[0] / residuals[-1]) / cost
+    # The next step will gain less than the last did, hence the margin.
+    return price > 0 and gain > max(1.3 * average, 0.02)
 
 
 class _Factor(Resource):
@@ -66,7 +79,7 @@ class _Factor(Resource):
         self.side, self.budget, self.options, self.W, self.room = side, budget, options, rows, scratch
         self.buffer = side.layout.allocate(buffer)
         self.filled = self._used = 0
-        self._held = ExitStack()
+        self._held, self.watch = ExitStack(), NullWatch(side)
 
     def release(self) -> None:
         self._held.close()
@@ -76,7 +89,7 @@ class _Factor(Resource):
     def recent_columns(self) -> np.ndarray:
         """A real spectrum needs only a few to place the next shift. Any other gains from all that we have."""
         self._used = max(self._used, self.filled)
-        if self.side.traits.hermitian and self.side.mass_traits.hermitian:
+        if self.side.hermitian:
             return self.buffer.array[:, max(0, self.filled - max(RITZ_COLUMNS, 2 * self.W.shape[1])) : self.filled]
         return self.buffer.array[:, : self._used]
 
@@ -84,6 +97,7 @@ class _Factor(Resource):
         self._held.close()
         self.shift = shift
         self.inverse = self._held.enter_context(Inverse(self.side, self.options, shift))
+        self.watch.look(self.inverse)
         solver = self.inverse.solver
         self._parts = self.inverse.layout.size // self.side.layout.size
         if self._parts * solver.own_vectors > self.room:
@@ -138,11 +152,12 @@ class _Iteration:
     def choose_shifts(self) -> None:
         if not self.upcoming:
             sizes = np.sqrt(abs(self.S.diagonal()))
-            spectra = [ritz_spectrum(f.side, f.recent_columns(), f.W, sizes) for f in self.factors]
-            # The dearer a factorisation, the more steps its shift is chosen to serve.
-            repeats = 1 + int(self.price > 2) + int(self.price > 10)
+            spectra = [ritz_spectrum(f.side, [f.recent_columns()], f.W, sizes) for f in self.factors]
+            count = max(1, min(len(spectrum.values) for spectrum in spectra) // VALUES_PER_SHIFT)
             with phase("shifts"):
-                self.upcoming = self.run.problem.group.decide(lambda: best_zeros(spectra, self.real, repeats))
+                self.upcoming = self.run.problem.group.decide(
+                    lambda: best_zeros(spectra, self.real, repeats_at(self.price), count)
+                )
         self.zeros = self.upcoming.pop(0)
         for factor, other in zip(self.factors, reversed(self.zeros), strict=True):
             try:
@@ -182,13 +197,6 @@ class _Iteration:
         run.record_estimate(self.estimate)
         self._watch()
         run.report_iteration()
-
-    def reuse_pays(self) -> bool:
-        """Whether the last step gained more than steps have on average, their factorisations included."""
-        gain = math.log(self.estimates[-2] / self.estimate)
-        average = math.log(self.estimates[0] / self.estimate) / self.cost
-        # The next step will gain less than the last did, hence the margin.
-        return self.price > 0 and gain > max(1.3 * average, 0.02)
 
     def flush(self) -> None:
         """Compress the buffers into the solution."""

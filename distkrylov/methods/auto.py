@@ -2,9 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
-from ..coefficients.inverse import inner_kind, is_assembled
+from ..coefficients.inverse import inner_kind
+from ..coefficients.side import Side
+from ..runtime.options import Options
+from ..state.budget import Budget
 from ..state.run import Run
 from . import METHODS
 
@@ -28,6 +31,32 @@ def plan(run: Run) -> list[tuple[str, str]]:
     return list(chosen.items())
 
 
+def without_inverse(run: Run) -> list[tuple[str, str]]:
+    """What stands in for an extended Krylov method when A turns out to have no inverse."""
+    if run.method not in ("eksm", "restarted-eksm"):
+        return []
+    return [("restarted" if run.options.checkpoint else "adi", f"A is singular, so {run.method} cannot solve with it")]
+
+
+def solves_pay(sides: Sequence[Side], options: Options, budget: Budget) -> tuple[bool, bool, str]:
+    """Whether shifted solves can be had, whether they are the first choice, and why. Collective."""
+    if any(inner_kind(side, options) != "direct" for side in sides if side.assembled):
+        return True, True, "an iterative inner solver was asked for"
+    if not all(side.assembled for side in sides):
+        return False, False, "a coefficient is matrix-free"
+    if not sides[0].backend.can_factor:
+        return False, False, "this PETSc cannot factor on several ranks"
+    entries = sum(side.fill.entries for side in sides)
+    solves = entries * BYTES_PER_ENTRY < budget.free * sides[0].group.size / 2
+    wanted = options.inner == "direct" or any(side.E for side in sides)
+    cheap = solves and (wanted or all(side.fill.cheap for side in sides))
+    return (
+        solves,
+        cheap,
+        f"a factorisation {'is affordable' if cheap else 'would be costly'} (about {entries:.0e} entries)",
+    )
+
+
 def _preferences(run: Run) -> Iterator[tuple[str, str]]:
     sides, budget, mass = run.problem.sides, run.budget, any(side.E for side in run.problem.sides)
     rows = max(side.layout.size for side in sides)
@@ -36,20 +65,9 @@ def _preferences(run: Run) -> Iterator[tuple[str, str]]:
         yield "dense", f"the equation has only {rows} rows"
         return
 
-    if any(inner_kind(side, run.options) != "direct" for side in sides if is_assembled(side)):
-        solves, cheap, why = True, True, "an iterative inner solver was asked for"
-    elif not all(is_assembled(side) for side in sides):
-        solves, cheap, why = False, False, "a coefficient is matrix-free"
-    elif not run.problem.backend.can_factor:
-        solves, cheap, why = False, False, "this PETSc cannot factor on several ranks"
-    else:
-        entries = sum(side.fill.entries for side in sides)
-        solves = entries * BYTES_PER_ENTRY < budget.free * run.problem.group.size / 2
-        cheap = solves and (mass or run.options.inner == "direct" or all(side.fill.cheap for side in sides))
-        why = f"a factorisation {'is affordable' if cheap else 'would be costly'} (about {entries:.0e} entries)"
-
+    solves, cheap, why = solves_pay(sides, run.options, budget)
     if cheap:
-        if not mass and all(side.traits.hermitian for side in sides):
+        if not mass and all(side.traits.hermitian for side in sides) and not run.problem.is_singular:
             yield "eksm", f"the coefficients are Hermitian, and {why}"
         yield "adi", f"there is a mass matrix, and {why}" if mass else why
     elif not run.options.checkpoint:  # its one long cycle would leave nothing to save

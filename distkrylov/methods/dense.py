@@ -24,17 +24,18 @@ def dense(run: Run) -> None:
     assert iterate.residual is not None
     layouts = problem.layouts
     run.budget.hold(dense, sum(layout.size for layout in layouts))
-    matrices = [_collect(side.layout, _entries(side.layout, side.multiply)) for side in problem.sides]
-    masses = [_collect(E.layout, _entries(E.layout, E.apply)) if E else None for E in problem.equation.masses]
-    factors = [_collect(layout, rows) for layout, rows in zip(layouts, iterate.residual.factors, strict=True)]
+    matrices = [collect(side.layout, entries(side.layout, side.multiply)) for side in problem.sides]
+    masses = [collect(E.layout, entries(E.layout, E.apply)) if E else None for E in problem.equation.masses]
+    factors = [collect(layout, rows) for layout, rows in zip(layouts, iterate.residual.factors, strict=True)]
     core = iterate.residual.core
 
-    def solve() -> Truncation:
-        X = problem.equation.solve_dense(matrices, masses, sandwich(factors, core), problem.weight)
-        return problem.form.truncate(X, account.fixed or 0.0, noise=EPS / 8 * float(abs(X).max()))
+    def solve() -> tuple[Truncation, bool]:
+        X, unique = problem.equation.solve_dense(matrices, masses, sandwich(factors, core), problem.weight)
+        return problem.form.truncate(X, account.fixed or 0.0, noise=EPS / 8 * float(abs(X).max())), unique
 
     with phase("projected"):
-        X = problem.group.decide(solve)
+        X, unique = problem.group.decide(solve)
+    problem.is_singular = problem.is_singular or not unique
     blocks = [layout.block(U[layout.start : layout.stop]) for layout, U in zip(layouts, X.vectors, strict=True)]
     if iterate.solution.rank:
         iterate.add([Correction(block.array, len(X.values), block) for block in blocks], np.diag(X.values), 0.0, 0.0)
@@ -48,7 +49,7 @@ def dense(run: Run) -> None:
     run.report_iteration()
 
 
-def _entries(layout: Layout, multiply: Callable[[np.ndarray, np.ndarray], None]) -> np.ndarray:
+def entries(layout: Layout, multiply: Callable[[np.ndarray, np.ndarray], None]) -> np.ndarray:
     """This rank's rows of an operator, from its products with the identity."""
     rows = np.empty((layout.local_size, layout.size), layout.backend.dtype, order="F")
     for first in range(0, layout.size, PANEL):
@@ -57,6 +58,6 @@ def _entries(layout: Layout, multiply: Callable[[np.ndarray, np.ndarray], None])
     return rows
 
 
-def _collect(layout: Layout, rows: np.ndarray) -> np.ndarray:
+def collect(layout: Layout, rows: np.ndarray) -> np.ndarray:
     """Whole on rank 0."""
     return np.vstack(layout.group.fold([rows], add))

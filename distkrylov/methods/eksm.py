@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
+from ..coefficients.side import Side
 from ..krylov.extended import ExtendedSpace
 from ..state.run import Run
 from .restart_loop import restart_loop
@@ -12,10 +15,14 @@ USUAL_BLOCKS = 60
 
 def eksm(run: Run) -> None:
     limit = USUAL_BLOCKS * run.iterate.width if run.next_method else None
-    columns = run.budget.columns(wanted=run.budget.share, at_most=limit)
-    restart_loop(run, lambda side: ExtendedSpace(side, run.budget, columns, run.options), restart=False)
+    restart_loop(run, _spaces(run, run.budget.columns(wanted=run.budget.share, at_most=limit)), restart=False)
 
 
 def restarted_eksm(run: Run) -> None:
-    columns = run.budget.columns(wanted=max(300, USUAL_BLOCKS * run.iterate.width))
-    restart_loop(run, lambda side: ExtendedSpace(side, run.budget, columns, run.options))
+    restart_loop(run, _spaces(run, run.budget.columns(wanted=max(300, USUAL_BLOCKS * run.iterate.width))))
+
+
+def _spaces(run: Run, columns: int) -> Callable[[Side], ExtendedSpace]:
+    # A null vector that both sides have would enter the solution with a weight that rounding decides.
+    regular = run.problem.form.hermitian or run.problem.is_singular
+    return lambda side: ExtendedSpace(side, run.budget, columns, run.options, regular)

@@ -7,8 +7,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 import scipy.linalg as la
 
+from ..coefficients.modes import whitening
 from ..coefficients.side import Side
-from ..linalg.tall import adjoint, gram, hermitian_part, inner
+from ..linalg.tall import adjoint, gram, inner
 from ..runtime.meter import phase
 
 #: Shifts closer to the real axis than this are made real: a pair would lose accuracy and gain nothing.
@@ -45,9 +46,9 @@ class Spectrum:
         return np.nan_to_num(weights, nan=1e100, posinf=1e100) + 1e-32
 
 
-def ritz_spectrum(side: Side, recent: np.ndarray, residual: np.ndarray, sizes: np.ndarray) -> Spectrum:
+def ritz_spectrum(side: Side, recent: list[np.ndarray], residual: np.ndarray, sizes: np.ndarray) -> Spectrum:
     """Project (A, E) on the latest columns of the solution and the residual. Collective."""
-    blocks, width = [recent, residual], max(residual.shape[1], recent.shape[1] // 8)
+    blocks, width = [*recent, residual], max(residual.shape[1], sum(X.shape[1] for X in recent) // 8)
 
     def overlap(Y: np.ndarray) -> np.ndarray:
         return np.vstack([inner(X, Y) for X in blocks])
@@ -64,12 +65,7 @@ def ritz_spectrum(side: Side, recent: np.ndarray, residual: np.ndarray, sizes: n
 
 def _decompose(side: Side, products: np.ndarray, sizes: np.ndarray) -> Spectrum:
     G, A, E = products
-    norms = np.sqrt(G.diagonal().real)
-    norms[norms == 0] = 1
-    squares, directions = np.linalg.eigh(hermitian_part(G / norms / norms[:, None]))
-    # Directions below this keep fewer than five digits in a Gram matrix.
-    independent = squares > 1e-11 * squares[-1]
-    Q = directions[:, independent] / np.sqrt(squares[independent]) / norms[:, None]
+    Q = whitening(G)
     A, E, residual = adjoint(Q) @ A @ Q, adjoint(Q) @ E @ Q, adjoint(Q) @ G[:, -len(sizes) :] * sizes
     values, vectors = la.eig(A, E) if side.E else la.eig(A)
     modes = E @ vectors
@@ -77,15 +73,20 @@ def _decompose(side: Side, products: np.ndarray, sizes: np.ndarray) -> Spectrum:
     weights = np.linalg.norm(np.linalg.lstsq(modes, residual, rcond=1e-10)[0], axis=1) ** 2
     usable = np.isfinite(values) & (values != 0)
     values, weights = values[usable], weights[usable]
-    if side.traits.hermitian and side.mass_traits.hermitian and np.all(abs(values.imag) < 1e-4 * abs(values)):
+    if side.hermitian and np.all(abs(values.imag) < 1e-4 * abs(values)):
         values = values.real + 0j
     sign = 1.0 if np.all(values.real > 0) and side.traits.sign * side.mass_traits.sign > 0 else -1.0
     if not weights.any():  # nothing is known yet, so any shift of the right size will do
-        return Spectrum(np.array([sign * side.traits.norm / side.mass_traits.norm], complex), np.ones(1), sign)
+        return Spectrum(np.array([sign * side.speed], complex), np.ones(1), sign)
     return Spectrum(values, weights, sign)
 
 
-def best_zeros(spectra: list[Spectrum], real: bool, repeats: int) -> list[list[complex]]:
+def repeats_at(price: float) -> int:
+    """The dearer a factorisation is, in steps, the more steps its shift is chosen to serve."""
+    return 1 + int(price > 2) + int(price > 10)
+
+
+def best_zeros(spectra: list[Spectrum], real: bool, repeats: int, count: int) -> list[list[complex]]:
     """The next few choices of a Ritz value for each side, picked greedily.
 
     A step damps each side's residual near its own value, and solves with the other side's.
@@ -94,7 +95,7 @@ def best_zeros(spectra: list[Spectrum], real: bool, repeats: int) -> list[list[c
         spectra = [spectrum.mirrored() for spectrum in spectra]
     grids = [grid.ravel() for grid in np.meshgrid(*[_candidates(spectrum, real) for spectrum in spectra])]
     choices = []
-    for _ in range(max(1, min(len(spectrum.values) for spectrum in spectra) // VALUES_PER_SHIFT)):
+    for _ in range(count):
         weights = [s.after(grids[i], grids[-1 - i], repeats, real) for i, s in enumerate(spectra)]
         best = np.argmin(np.prod([side.sum(axis=0) for side in weights], axis=0))
         choices.append([complex(grid[best]) for grid in grids])

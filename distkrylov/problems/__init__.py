@@ -1,17 +1,19 @@
-"""The paper's three problems. Each rank assembles only its own rows."""
+"""The paper's three equations, and a finite-element system. Each rank assembles only its own rows."""
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from ..api.inputs import Distributed
-from ..backends.base import Backend
+from ..backends.base import Backend, Layout
 from ..errors import InputError
 from ..linalg.compress import factored_norm
 from ..linalg.symmetry import Form
 from ..runtime.machine import available_memory, in_units
+from . import heat
 from .right_hand_sides import kernel_rows, random_rows
 from .stencils import convection_diffusion_rows, laplacian_rows, wind_a, wind_b
 
@@ -19,19 +21,15 @@ from .stencils import convection_diffusion_rows, laplacian_rows, wind_a, wind_b
 WIDTH, KERNEL_WIDTH = 3, 25
 #: Two seven-point matrices with their copies in PETSc, and the right-hand side.
 BYTES_PER_ROW = 400
+#: Fifteen diagonals, as arrays, as a matrix and in PETSc.
+HEAT_BYTES_PER_ROW = 700
 
 
 def build_problem(backend: Backend, name: str, n: int, seed: int = 0, normalized: bool = True) -> dict[str, Any]:
     """The inputs by name, with n grid points in each direction. Collective."""
     size = n**3 if name == "convdiff" else n**2
     layout, real = backend.even_layout(size), np.dtype(float)
-    with backend.group.together():
-        needed, free = BYTES_PER_ROW * layout.local_size * backend.group.ranks_on_node, available_memory()
-        if needed > free:
-            raise InputError(
-                f"{name} with n={n} has {size} rows, which need {in_units(needed)} on a node just to assemble, "
-                f"but only {in_units(free)} is available"
-            )
+    _require_memory(layout, BYTES_PER_ROW, f"{name} with n={n}")
     start, stop = layout.start, layout.stop
     if name == "convdiff":
         inputs = {
@@ -51,3 +49,32 @@ def build_problem(backend: Backend, name: str, n: int, seed: int = 0, normalized
         block /= norm**0.5 if normalized else 1.0
         inputs[block_name] = Distributed((size, width), real, lambda _, block=block: block)  # type: ignore[misc]
     return inputs
+
+
+def build_heat(backend: Backend, n: int) -> dict[str, Any]:
+    """A, B, C and E. Collective."""
+    size, real = n**3, np.dtype(float)
+    _require_memory(backend.even_layout(size), HEAT_BYTES_PER_ROW, f"heat with n={n}")
+
+    def own(rows: Callable[[int, int, int], Any]) -> Callable[[Layout], Any]:
+        return lambda layout: rows(n, layout.start, layout.stop)
+
+    def outputs(layout: Layout) -> np.ndarray:
+        return heat.sensor_rows(n, 0, size).T[layout.start : layout.stop]
+
+    return {
+        "A": Distributed((size, size), real, own(heat.conduction_rows)),
+        "E": Distributed((size, size), real, own(heat.mass_rows)),
+        "B": Distributed((size, len(heat.HEATERS)), real, own(heat.heater_rows)),
+        "C": Distributed((len(heat.SENSORS), size), real, outputs, own(heat.sensor_rows)),
+    }
+
+
+def _require_memory(layout: Layout, bytes_per_row: int, what: str) -> None:
+    with layout.group.together():
+        needed, free = bytes_per_row * layout.local_size * layout.group.ranks_on_node, available_memory()
+        if needed > free:
+            raise InputError(
+                f"{what} has {layout.size} rows, which need {in_units(needed)} on a node just to assemble, "
+                f"but only {in_units(free)} is available"
+            )

@@ -1,105 +1,159 @@
-"""Read the matrices of a linear system E x' = A x + B u, y = C x."""
+"""Read a linear system as users hold it, and say what was taken for what."""
 
 from __future__ import annotations
 
 import os
-import re
-from collections import defaultdict
-from dataclasses import dataclass
-from pathlib import Path
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from functools import partial
 
-from .detect import detect_format, split_variable
+import numpy as np
+import scipy.sparse as sp
+
+from .detect import split_variable
 from .matrices import Matrix
-from .read import FORMATS_WITH_VARIABLES, open_variables, read_matrix
+from .read import read_matrix
 from .refusal import BadFile, reading
-from .variables import Variables, listing, load_variable
+from .system_files import Part, Parts, find_parts
 
-_LETTERS = ("A", "B", "C", "E")
-# PETSc writes a .info file beside each matrix.
-_ENDING = r"(?P<ending>(?:\.(?!info$)[A-Za-z][A-Za-z0-9]+)?(?:\.(?:gz|bz2|xz))?)"
-_FILE_OF_A = re.compile(rf"(?P<stem>.*[._-]|)[Aa]{_ENDING}")
+#: Enough to spot a misnamed matrix, and still one line.
+MOST_LISTED = 12
 
 
-@dataclass
+@dataclass(eq=False)
 class System:
-    """The matrices as stored. One that is absent or empty is None."""
+    """E x' = A x + B u, y = C x + D u. A matrix that is absent is None.
+
+    Attributes
+    ----------
+    dt
+        The sampling time of a discrete-time system, else None.
+    notes
+        What was taken for each matrix, and what was left unused.
+    """
 
     A: Matrix
     B: Matrix | None = None
     C: Matrix | None = None
+    D: Matrix | None = None
     E: Matrix | None = None
+    dt: float | None = None
+    notes: list[str] = field(default_factory=list)
 
 
 def read_system(path: str | os.PathLike[str]) -> System:
-    """Read a .mat or .npz file (`file.mat:NAME` for one struct of several), or the files of a stem."""
+    """Read a .mat or .npz file (`file.mat:NAME` for one struct of several), a folder, or the files of a stem.
+
+    The mass matrix may be named M. A second-order system M x'' + D x' + K x = B u, y = C x comes back in
+    first-order form, with the positions before the velocities.
+    """
+    return read_joined(path, {})
+
+
+def read_joined(path: str | os.PathLike[str], files: Mapping[str, str]) -> System:
+    """The same, with some matrices from `files` of their own."""
     file, struct = split_variable(path)
-    with reading(file):
-        if file.is_file():
-            matrices = _from_file(file, struct)
-        else:
-            files = _files_of_stem(file.parent, file.name) if file.name else {}
-            if "A" not in files and file.is_dir():
-                files = _files_of_stem(file, "")
-            if "A" not in files:
-                found = "is a directory with no file such as A.mtx" if file.is_dir() else "no such file"
-                raise BadFile(f"{found}, nor is there a {file.name}.A, {file.name}.A.mtx or {file.name}_A.mtx")
-            matrices = _from_files(files, None)
-        present = {letter: matrix for letter, matrix in matrices.items() if 0 not in matrix.shape}
-        if "A" not in present:
+    with reading(file), find_parts(file, struct) as parts:
+        for role, own_file in files.items():
+            parts.others += [parts.by_role[role].label] if role in parts.by_role else []
+            parts.by_role[role] = Part(own_file, partial(read_matrix, own_file))
+        return _Assembly(parts, given=set(files)).system()
+
+
+class _Assembly:
+    def __init__(self, parts: Parts, given: set[str]) -> None:
+        self.parts, self.given = parts, given
+        self.taken: dict[str, str] = {}
+        self.notes: list[str] = []
+        self._loaded: dict[str, Matrix] = {}
+
+    def system(self) -> System:
+        system = self._first_order() if "A" in self.parts.by_role else self._second_order()
+        for role in ("Ts", "dt"):
+            if (time := self._take(role, "the sampling time", (1, 1))) is not None and time[0, 0]:
+                system.dt = float(time[0, 0].real)
+        left = [part.label for role, part in self.parts.by_role.items() if role not in self.taken]
+        for role in self.given - self.taken.keys():
+            raise BadFile(f"{self.parts.by_role[role].label} does not fit this system as its {role}")
+        unused = left + self.parts.others
+        if len(unused) > MOST_LISTED:
+            unused[MOST_LISTED:] = [f"and {len(unused) - MOST_LISTED} more"]
+        summary = f"loaded {', '.join(self.taken.values())}" + (f"; left unused: {', '.join(unused)}" if unused else "")
+        system.notes = [summary, *self.notes]
+        return system
+
+    def _first_order(self) -> System:
+        if (A := self._take("A")) is None:
             raise BadFile("A is empty")
-        return System(**present)
+        n = A.shape[0]
+        B, C = self._ports("B", "C", n)
+        beside = "E" in self.parts.outside - self.given
+        # A struct's own M comes before an E that merely lies beside it.
+        own_mass = beside and "M" in self.parts.by_role and "M" not in self.parts.outside
+        E = self._take("M", "the mass matrix E", A.shape) if own_mass else None
+        E = self._take("E", shape=A.shape if beside else None) if E is None else E
+        E = self._take("M", "the mass matrix E", A.shape) if E is None else E
+        return System(A, B, C, self._feedthrough(B, C), E)
+
+    def _second_order(self) -> System:
+        M, K = self._take("M", "the mass"), self._take("K", "the stiffness")
+        if M is None or K is None or M.shape != K.shape or K.shape[0] != K.shape[1]:
+            raise BadFile("has no A, and its M and K are not square matrices of one size, as a second-order system's")
+        n = K.shape[0]
+        # The Oberwolfach collection calls the damping E.
+        damping = self._take("E", "the damping", K.shape)
+        damping = self._take("D", "the damping", K.shape) if damping is None else damping
+        B, C = self._ports("B", "C" if "C" in self.parts.by_role else "Cp", n)
+        velocities = self._take("Cv", "the output of velocities")
+        if velocities is not None:
+            if velocities.shape[1] != n or (C is not None and C.shape != velocities.shape):
+                raise BadFile(f"Cv is {_size(velocities)}, but needs {n} columns and as many rows as the other output")
+            C = sp.hstack([sp.csr_matrix(velocities.shape if C is None else C), sp.csr_matrix(velocities)], "csr")
+        elif C is not None and C.shape[1] == n:
+            C = sp.hstack([sp.csr_matrix(C), sp.csr_matrix(C.shape)], "csr")
+        if B is not None and B.shape[0] == n:
+            B = sp.vstack([sp.csr_matrix(B.shape), sp.csr_matrix(B)], "csr")
+        form = "M x'' + K x = B u, with no damping" if damping is None else "M x'' + D x' + K x = B u"
+        self.notes.append(f"the system is {form}. Its {2 * n} states are the positions, then the velocities")
+        identity, K, M = sp.identity(n), sp.csr_matrix(K), sp.csr_matrix(M)
+        A = sp.bmat([[None, identity], [-K, None if damping is None else -sp.csr_matrix(damping)]], "csr")
+        D = None if "D" in self.taken else self._feedthrough(B, C)
+        return System(A, B, C, D, sp.block_diag([identity, M], "csr"))
+
+    def _ports(self, inputs: str, outputs: str, n: int) -> tuple[Matrix | None, Matrix | None]:
+        found = []
+        for role, axis in ((inputs, 0), (outputs, 1)):
+            block = self._take(role)
+            if block is not None and block.shape[axis] != n == block.shape[1 - axis]:
+                self.notes.append(f"{role} is stored as {_size(block)}, so its conjugate transpose is used")
+                block = sp.csr_matrix(block.conj().T) if sp.issparse(block) else block.conj().T
+            found.append(block)
+        return found[0], found[1]
+
+    def _feedthrough(self, B: Matrix | None, C: Matrix | None) -> Matrix | None:
+        if B is None or C is None or (D := self._load("D")) is None:
+            return None
+        shape = C.shape[0], B.shape[1]
+        if D.shape == (1, 1) and not D[0, 0]:  # MATLAB's short way to say that there is none
+            self._take("D")
+            return np.zeros(shape)
+        D = self._take("D", shape=shape)
+        return D.toarray() if isinstance(D, sp.csr_matrix) else D
+
+    def _load(self, role: str) -> Matrix | None:
+        if role in self.parts.by_role and role not in self._loaded:
+            self._loaded[role] = self.parts.by_role[role].load()
+        return self._loaded.get(role)
+
+    def _take(self, role: str, meaning: str | None = None, shape: tuple[int, ...] | None = None) -> Matrix | None:
+        """The matrix of this role, unless it is absent, empty or of another `shape`."""
+        matrix = self._load(role)
+        if matrix is None or 0 in matrix.shape or matrix.shape != (shape or matrix.shape):
+            return None
+        label = self.parts.by_role[role].label
+        self.taken[role] = f"{label} ({_size(matrix)})" + (f" as {meaning or role}" if meaning or label != role else "")
+        return matrix
 
 
-def _from_file(file: Path, struct: str | None) -> dict[str, Matrix]:
-    form, file_of_a = detect_format(file), _FILE_OF_A.fullmatch(file.name)
-    if form in FORMATS_WITH_VARIABLES:
-        with open_variables(file, form) as variables:
-            if struct or not file_of_a or len(variables) > 1:
-                names = _system_names(variables, struct)
-                return {letter: load_variable(variables, name) for letter, name in names.items()}
-    if struct or not file_of_a:
-        raise BadFile(
-            f"a {form.value} file holds one matrix, not a system: "
-            "give a .mat or .npz file, or the stem of files named .A .B .C .E"
-        )
-    files = _files_of_stem(file.parent, file_of_a["stem"]) | {"A": [file]}
-    return _from_files(files, file_of_a["ending"])
-
-
-def _system_names(variables: Variables, struct: str | None) -> dict[str, str]:
-    """The variable for each letter, all from the top level or all from one struct."""
-    groups: dict[str, dict[str, str]] = defaultdict(dict)
-    for name in variables:
-        owner, _, field = name.rpartition(".")
-        # A capital wins over its lower case, which is then likely another quantity.
-        if field in _LETTERS or (field.upper() in _LETTERS and field.upper() not in groups[owner]):
-            groups[owner][field.upper()] = name
-    owners = [owner for owner, names in groups.items() if "A" in names and struct in (None, owner)]
-    owners = [owner for owner in owners if groups[owner].keys() & {"B", "C"}] or owners
-    if not owners:
-        raise BadFile(f"has no variable {f'{struct}.' if struct else ''}A; it holds {listing(variables)}")
-    if len(owners) > 1 and "" not in owners:
-        raise BadFile(f"holds several systems ({', '.join(owners)}); choose one as in FILE:{owners[0]}")
-    return groups[min(owners)]
-
-
-def _files_of_stem(folder: Path, stem: str) -> dict[str, list[Path]]:
-    separator = "" if not stem or stem[-1] in "._-" else "[._-]"
-    pattern = re.compile(rf"{re.escape(stem)}{separator}(?P<letter>[ABCEabce]){_ENDING}")
-    files = defaultdict(list)
-    for file in sorted(folder.iterdir()):
-        if match := pattern.fullmatch(file.name):
-            files[match["letter"].upper()].append(file)
-    return dict(files)
-
-
-def _from_files(files: dict[str, list[Path]], ending: str | None) -> dict[str, Matrix]:
-    """Of several files for one letter, take the one that ends like the named file of A."""
-    chosen = {}
-    for letter, candidates in files.items():
-        alike = [file for file in candidates if file.name.upper().endswith(f"{letter}{ending}".upper())]
-        if len(candidates) > 1 and (ending is None or len(alike) != 1):
-            names = ", ".join(file.name for file in candidates)
-            raise BadFile(f"several files may be {letter} ({names}): keep one, or name the file of A in full")
-        chosen[letter] = (alike or candidates)[0]
-    return {letter: read_matrix(file) for letter, file in chosen.items()}
+def _size(matrix: Matrix) -> str:
+    return "×".join(map(str, matrix.shape))

@@ -74,14 +74,27 @@ class Options:
             self.checkpoint = os.fspath(self.checkpoint)
 
     def _number(self, name: str, description: str, kind: type, valid: Callable[[Any], bool]) -> None:
-        value = getattr(self, name)
-        if value is None:
-            return
-        is_number = isinstance(value, numbers.Real) and not isinstance(value, bool) and math.isfinite(value)
-        if not (is_number and valid(value)):
-            raise InputError(f"{name} must be {description}, not {value!r}")
-        setattr(self, name, kind(value))
+        setattr(self, name, checked_number(name, getattr(self, name), description, kind, valid))
 
     def settings(self) -> dict[str, Any]:
         """The options that are plain data."""
         return {field.name: getattr(self, field.name) for field in fields(self) if field.name != "callback"}
+
+
+def checked_number(name: str, value: Any, description: str, kind: type, valid: Callable[[Any], bool]) -> Any:
+    """The value as that `kind`, or None."""
+    if value is None:
+        return None
+    is_number = isinstance(value, numbers.Real) and not isinstance(value, bool) and math.isfinite(value)
+    if not (is_number and valid(value)):
+        raise InputError(f"{name} must be {description}, not {value!r}")
+    return kind(value)
+
+
+def checked_request(order: Any, max_error: Any) -> tuple[int | None, float | None]:
+    if (order is None) == (max_error is None):
+        raise InputError("give either order (--reduce) or max_error (--max-error), to say how far to reduce")
+    return (
+        checked_number("order", order, "a positive whole number", int, lambda x: x >= 1 and x == int(x)),
+        checked_number("max_error", max_error, "a positive number", float, lambda x: x > 0),
+    )

@@ -71,6 +71,10 @@ class Budget:
             )
         return columns
 
+    def has_room_for(self, columns: int) -> bool:
+        """Whether factors of so many columns leave a fifth of the memory free."""
+        return columns * self._row_bytes[0] < 0.8 * self.free
+
     def fit(self, columns: int, layout: Layout) -> int:
         """No space needs more columns than this on so few rows."""
         return min(columns, 4 * layout.size + 64)

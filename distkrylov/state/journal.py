@@ -20,8 +20,13 @@ class Journal:
     stats: Stats = field(default_factory=Stats)
     history: History = field(default_factory=History)
     notes: list[str] = field(default_factory=list)
+    #: The iteration of the checkpoint that was continued, and whether one holds the latest boundary that was due.
+    resumed_from: int | None = None
+    checkpointed: bool = False
 
     def note(self, text: str) -> None:
+        if text in self.notes:
+            return
         self.notes.append(text)
         if self.observer:
             self.observer.note(text)

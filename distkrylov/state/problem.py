@@ -1,8 +1,10 @@
-"""The part of a solve that never changes."""
+"""The equation of a solve, and what is known about it."""
 
 from __future__ import annotations
 
 import math
+
+import numpy as np
 
 from ..coefficients.side import Side
 from ..equations.base import Equation
@@ -29,6 +31,19 @@ class Problem:
             raise InputError("the norm of the right-hand side overflows or underflows: rescale it")
         self.equation = given.divided(self.scale or 1.0)
         self.weight = self.equation.weight(self.sides)
+        self._found_singular = False
+
+    @property
+    def is_singular(self) -> bool:
+        """Whether the equation is known to have more than one solution, or none."""
+        at_rest = (
+            all(side.is_singular for side in self.sides) and not self.equation.gaps(np.zeros(1), np.zeros(1)).item()
+        )
+        return self._found_singular or at_rest
+
+    @is_singular.setter
+    def is_singular(self, found: bool) -> None:
+        self._found_singular = found
 
     def _has_tiny_factor(self) -> bool:
         """Tells a product that has underflowed from one that is zero."""

@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 
-from ..equations.base import Equation
 from ..records import Progress, Reason, Stop
 from ..runtime.options import Options
 from .account import Account
@@ -20,9 +19,9 @@ from .requests import Requests
 class Run:
     """Collective."""
 
-    def __init__(self, equation: Equation, options: Options, journal: Journal, clock: Clock) -> None:
+    def __init__(self, problem: Problem, options: Options, journal: Journal, clock: Clock) -> None:
         self.options, self.journal, self.clock = options, journal, clock
-        self.problem = problem = Problem(equation, options.norm, journal.stats)
+        self.problem = problem
         fixed = None if options.compress_tol is None else options.compress_tol / (problem.scale or 1.0)
         self.iterate = Iterate(problem.layouts, problem.form, Account(options.tol, problem.weight, fixed))
         self.iterate.replace_residual([[F] for F in problem.equation.factors], problem.equation.core, tol=0.0)
@@ -35,8 +34,8 @@ class Run:
         self.next_method: str | None = None
         #: Called at each restart boundary, where the solution and the residual belong together.
         self.on_boundary: Callable[[bool], None] = lambda last: None
-        #: Those of the checkpoint that was continued, which `max_restarts` leaves out.
-        self.restarts_before = 0
+        #: Those of earlier work, such as a checkpoint's, which `max_restarts` leaves out.
+        self.restarts_before = journal.stats.restarts
 
     def record_estimate(self, estimate: float) -> None:
         if math.isfinite(estimate):

@@ -12,7 +12,7 @@ import numpy as np
 
 from ..backends.base import Backend, Resource
 from ..errors import InputError, StorageError
-from .folder import FORMAT_VERSION, Arrays, Store, check_version, sync_folder
+from .folder import FORMAT_VERSION, SIDES, Arrays, Store, check_version, sync_folder
 from .tall import write_rows, writing
 
 INT8, INT32, UINT32, DOUBLE, MATRIX = 1, 5, 6, 9, 14
@@ -20,6 +20,8 @@ DOUBLE_CLASS, COMPLEX_FLAG = 6, 0x800
 #: MATLAB's limit for a v5 variable, less its header.
 VARIABLE_LIMIT = 2**31 - 256
 FORMAT = "distkrylov result"
+#: The fields of a report that are also variables of their own.
+SCALARS = ("converged", "residual", "method", "reason", "order", "error_bound", "hsv_error")
 
 
 class MatFile(Resource):
@@ -47,7 +49,12 @@ class MatFile(Resource):
         if any(layout.size * rows.shape[1] * rows.itemsize > VARIABLE_LIMIT for layout, rows in arrays.values()):
             folder = self.path.with_name(f"{self.path.stem}-factors")
             Store(self.backend, folder, "result").save(arrays, report)
-            raise StorageError(f"a factor exceeds the 2 GB of a MATLAB v5 variable, so the result is in {folder}")
+            arrays = {name: array for name, array in arrays.items() if name not in SIDES}
+            if "core" in arrays:  # a reduced model is of use without its bases, but a solution is not
+                raise StorageError(f"a factor exceeds the 2 GB of a MATLAB v5 variable, so the result is in {folder}")
+            report = report | {
+                "notes": [*report["notes"], f"the bases are too large for this file, and are in {folder}"]
+            }
         try:
             with writing(group, self.path):
                 if group.rank == 0:
@@ -71,7 +78,7 @@ class MatFile(Resource):
         from scipy.io import savemat
 
         text = json.dumps({"format": FORMAT, "format_version": FORMAT_VERSION} | report)
-        scalars = {name: report[name] for name in ("converged", "residual", "method", "reason")}
+        scalars = {name: report[name] for name in SCALARS if name in report}
         starts: dict[str, list[int]] = {}
         with open(self._partial, "wb") as file:
             savemat(file, scalars | {"format_version": float(FORMAT_VERSION), "report": text})

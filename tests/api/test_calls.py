@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
-from support import factored_residual, random_block, second_difference, stable
+from support import dense_lyapunov, factored_residual, random_block, relative_error, second_difference, stable
 from threadpoolctl import threadpool_info
 
 from distkrylov import ConvergenceError, InputError, Reason, solve_lyapunov, solve_sylvester
@@ -174,3 +174,17 @@ def test_auto_hands_the_residual_on_when_a_method_stalls():
     assert x.method == "adi" and "eksm stopped" in x.notes[1]
     assert factored_residual(stiff, stiff, block, block, x) <= 1e-6 and x.stats.peak_vectors <= 24
     assert max(x.history.residuals[6:]) < 0.5  # it did not start again from zero
+
+
+def test_a_square_hermitian_block_gets_a_note_with_the_call_that_was_meant(comm):
+    Q = C @ C.T
+    x = solve_lyapunov(A, Q, comm=comm)
+    assert "S=Q" in x.notes[-1] and relative_error(x.to_dense(), dense_lyapunov(A, Q)) < 1e-10
+    meant = solve_lyapunov(A, np.eye(30), S=Q, comm=comm)
+    assert relative_error(meant.to_dense(), dense_lyapunov(A, C)) < 1e-10
+    assert not any("S=Q" in note for x in (meant, solve_lyapunov(A, np.triu(Q), comm=comm)) for note in x.notes)
+
+
+def test_a_solution_is_an_array_to_numpy(comm):
+    X = np.asarray(solve_lyapunov(A, C, comm=comm))
+    assert X.shape == (30, 30) and relative_error(X, dense_lyapunov(A, C)) < 1e-10

@@ -2,10 +2,21 @@
 
 import numpy as np
 import pytest
+import scipy.io
 import scipy.linalg as la
 from support import can_factor, dense, dense_lyapunov, dense_sylvester, mass, random_block, relative_error, stable, star
 
-from distkrylov import InputError, Reason, hankel_singular_values, load_solution, solve_lyapunov, solve_sylvester
+from distkrylov import (
+    InputError,
+    Reason,
+    System,
+    balanced_truncation,
+    hankel_singular_values,
+    load_solution,
+    solve_lyapunov,
+    solve_sylvester,
+)
+from distkrylov.api.factor import gramian_factor
 
 pytestmark = pytest.mark.mpi
 
@@ -202,3 +213,25 @@ def test_a_callback_on_one_rank_stops_all(world):
     callback = (lambda record: record.iteration == 3) if world.rank == world.size - 1 else None
     x = solve_lyapunov(stable(90), np.ones(90), method="restarted", callback=callback, check=False, comm=world)
     assert world.allgather((x.reason, x.stats.iterations)) == [(Reason.CALLBACK, 3)] * world.size
+
+
+@pytest.mark.parametrize("kind", ["aij", TransposeShell])
+def test_balanced_truncation_of_petsc_objects(make, world, tmp_path, kind):
+    A, B, C = stable(30, make.dtype), random_block(30, 2, make.dtype), random_block(3, 30, make.dtype)
+    expected, path = balanced_truncation(A, B, C, order=4), world.bcast(tmp_path) / "rom.mat"
+    system = System(make(kind, A, "last"), make("bv", B), make("bv", star(C)))
+    method = "adi" if kind == "aij" and can_factor(world) else "restarted"
+    with balanced_truncation(system, order=4, method=method) as model:
+        assert model.right.getSizes() == (system.A.getSizes()[0], 4)
+        np.testing.assert_allclose(
+            model.C @ la.solve(model.A, model.B), expected.C @ la.solve(expected.A, expected.B), atol=1e-4
+        )
+        model.save(path)
+    np.testing.assert_allclose(C @ scipy.io.loadmat(path)["right"], model.C, atol=1e-10)
+    assert not model.left.handle and not model.right.handle
+
+
+def test_a_factor_for_a_plug_in_whose_vectors_are_distributed(make, world):
+    A, B, rows = stable(30), random_block(30, 2), make.span(30, "uneven")
+    Z = np.vstack(world.allgather(gramian_factor({"A": make("aij", A, "uneven"), "C": B[rows]}, True, {"tol": 1e-9})))
+    assert relative_error(Z @ star(Z), dense_lyapunov(A, B, trans=True)) < 1e-9

@@ -17,6 +17,8 @@ from distkrylov.equations.lyapunov import Lyapunov
 from distkrylov.equations.projection import Projection, open_block_and
 from distkrylov.equations.sylvester import SylvesterProjection
 from distkrylov.runtime.options import Options
+from distkrylov.state.clock import Clock
+from distkrylov.state.journal import Journal
 
 
 def padded(F, size):
@@ -40,6 +42,9 @@ class Stein(Equation):
 
     name, hermitian, singular_advice = "toy stein", True, "two eigenvalues are reciprocal"
 
+    def gaps(self, left, right):
+        return abs(np.outer(left, right.conj()) - 1)
+
     def weight(self, sides):
         return 1 + sides[0].traits.norm ** 2
 
@@ -50,7 +55,7 @@ class Stein(Equation):
         return SteinProjection(form, spaces, starts, core)
 
     def solve_dense(self, matrices, masses, F, weight):
-        return la.solve_discrete_lyapunov(matrices[0], F)
+        return la.solve_discrete_lyapunov(matrices[0], F), True
 
 
 class ClosedLoop(Operator):
@@ -104,7 +109,9 @@ class Riccati(Lyapunov):
 def solved(kind, backend, A, C, *extra, **options):
     plain = build_equation(backend, {"A": A, "C": C})
     equation = kind(plain.operators, plain.masses, plain.factors, plain.core, *extra)
-    return exported(solve_equation(equation, Options(tol=1e-9, **options)), equation.layouts, as_bv=False)
+    return exported(
+        solve_equation(equation, Options(tol=1e-9, **options), Journal(), Clock(None)), equation.layouts, as_bv=False
+    )
 
 
 @pytest.mark.parametrize("method", ["restarted", "auto"])

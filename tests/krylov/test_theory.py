@@ -13,9 +13,11 @@ from distkrylov.krylov.panels import PanelSpace
 from distkrylov.krylov.space import PolynomialSpace
 from distkrylov.krylov.windowed import WindowedSpace
 from distkrylov.linalg.banded import solve_banded_equation
+from distkrylov.records import Stats
 from distkrylov.runtime.options import Options
 from distkrylov.state.clock import Clock
 from distkrylov.state.journal import Journal
+from distkrylov.state.problem import Problem
 from distkrylov.state.run import Run
 
 NORMS = [("fro", "fro"), ("2", 2)]
@@ -23,7 +25,7 @@ NORMS = [("fro", "fro"), ("2", 2)]
 
 def grown(backend, inputs, kind, steps, columns=40, norm="fro"):
     """The problem, and each side's space, coordinates of its block, and whole basis."""
-    run = Run(build_equation(backend, inputs), Options(norm=norm), Journal(), Clock(None))
+    run = Run(Problem(build_equation(backend, inputs), norm, Stats()), Options(), Journal(), Clock(None))
     spaces = [kind(side, run.budget, columns, *[run.options] * (kind is ExtendedSpace)) for side in run.problem.sides]
     starts = [space.start(rows) for space, rows in zip(spaces, run.problem.equation.factors, strict=True)]
     for space in spaces * steps:
@@ -109,7 +111,7 @@ def test_psd_option_certifies_the_projected_solution(comm):
 def test_panels_give_the_fully_orthogonalised_relation(backend, dtype, distinct):
     cell = random_block(distinct, distinct, dtype) - 30 * np.eye(distinct)
     A, C = sp.block_diag([cell] * (70 // distinct), format="csr"), random_block(70, 2, dtype)
-    run = Run(build_equation(backend, {"A": A, "C": C}), Options(), Journal(), Clock(None))
+    run = Run(Problem(build_equation(backend, {"A": A, "C": C}), "fro", Stats()), Options(), Journal(), Clock(None))
     space = PanelSpace(run.problem.sides[0], run.budget, 50)
     space.start(run.problem.equation.factors[0])
     for _ in range(20):

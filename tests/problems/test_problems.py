@@ -6,7 +6,8 @@ import scipy.linalg as la
 import scipy.sparse as sp
 from support import factored_residual, run_json, second_difference
 
-from distkrylov import load_solution
+from distkrylov import heat_model, load_solution
+from distkrylov.problems.heat import conduction_rows
 from distkrylov.problems.right_hand_sides import kernel_rows, random_rows
 from distkrylov.problems.stencils import convection_diffusion_rows, laplacian_rows, wind_a, wind_b
 
@@ -97,3 +98,14 @@ def test_eksm_needs_no_more_than_the_paper(launcher, tmp_path, ranks):
     laplace = solved(tmp_path, laplace_equation(100), "--problem", "laplace", "--method", "eksm", ranks=ranks)
     assert laplace["iterations"] <= 16
     assert solved(tmp_path, convdiff_equation(25), "--method", "eksm", ranks=ranks)["iterations"] <= 21
+
+
+def test_the_heat_model_integrates_what_linear_elements_can():
+    n, system = 7, heat_model(7)
+    x, y, z = np.indices((n, n, n)).reshape(3, -1)[::-1] / (n - 1)
+    one, u = np.ones(n**3), x + 2 * y - z
+    assert one @ system.E @ one == pytest.approx(1) and x @ system.E @ y == pytest.approx(1 / 4)
+    assert x @ system.E @ x == pytest.approx(1 / 3) and abs(system.A - system.A.T).max() < 1e-15
+    assert -u @ system.A @ u == pytest.approx(6 + 5 * 2 / 3)  # the gradient inside, and u² on the top face
+    np.testing.assert_allclose([*one @ system.B, *system.C @ one], [0.09, 0.09, 1, 1])
+    np.testing.assert_array_equal(conduction_rows(n, 50, 190).toarray(), system.A[50:190].toarray())

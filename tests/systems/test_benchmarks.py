@@ -7,8 +7,7 @@ import scipy.linalg as la
 import scipy.sparse as sp
 from support import can_factor, dense, dense_lyapunov, mass, random_block, run_json, stable, star
 
-from distkrylov import InputError, Reason, hankel_singular_values, solve_lyapunov
-from distkrylov.readers.system import read_system
+from distkrylov import InputError, Reason, hankel_singular_values, read_system, solve_lyapunov
 
 SLICOT = ["build", "CDplayer", "heat-cont", "iss", "pde"]
 
@@ -76,21 +75,3 @@ def test_hankel_singular_values_of_a_complex_descriptor_system():
     np.testing.assert_allclose(hankel_singular_values(A, B, C, E, tol=1e-11)[:8], expected[:8], rtol=1e-7)
     with pytest.raises(InputError, match="wrong sign"):
         hankel_singular_values(-A, B, C, E)
-
-
-def test_pymor_solver_matches_pymors_dense_one():
-    pytest.importorskip("pymor")
-    from pymor.operators.constructions import LowRankOperator
-    from pymor.solvers.matrix_equations.equations import LyapunovEquation
-
-    from distkrylov.pymor import Solver
-
-    A, E, B = stable(60), mass(60), random_block(60, 2)
-    for trans in (False, True):
-        equation = LyapunovEquation.from_matrices(A, E, B.T if trans else B, trans=trans)
-        update = LowRankOperator(equation.B, -0.01 * np.eye(2), equation.B)
-        for case in (equation, equation.with_(A=2 * equation.A), equation.with_(A=equation.A + update)):
-            Z = Solver(tol=1e-10).solve(case).to_numpy()
-            np.testing.assert_allclose(Z @ Z.T, case.solve(), atol=1e-8)
-    with pytest.raises(InputError, match="discrete-time"):
-        Solver().solve(equation.with_(cont_time=False))

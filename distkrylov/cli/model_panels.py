@@ -1,0 +1,115 @@
+"""The panels for Hankel singular values and reduced models."""
+
+from __future__ import annotations
+
+import sys
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import scipy.linalg as la
+import scipy.sparse as sp
+from scipy.sparse.linalg import splu
+
+from ..backends.serial import SerialBackend
+from ..errors import InputError
+from ..inner.fill import estimate_fill
+from ..problems.heat import heat_model
+from ..readers.system import System, read_joined
+from ..store.results import load_arrays
+
+#: Points over the whole range. The frequencies of lightly damped poles come on top, since peaks are narrow.
+POINTS, LIGHTLY_DAMPED = 120, 0.2
+#: Entries of a factorisation up to which a hundred of them take under a minute.
+AFFORDABLE = 1e7
+
+
+class _Unavailable(Exception):
+    """Why the full model cannot be drawn."""
+
+
+def draw_values(panel: Any, reports: list[dict[str, Any]], labels: list[str]) -> None:
+    for i, (report, label) in enumerate(zip(reports, labels, strict=True)):
+        if not report.get("hsv"):
+            continue
+        values, error, order = np.array(report["hsv"]), report.get("hsv_error"), report.get("order")
+        count = len(values) if order is None else max(3 * order, 30)
+        index, values, prefix = np.arange(1, len(values) + 1)[:count], values[:count], f"{label}: " * (len(reports) > 1)
+        panel.plot(index, values, "o", color=f"C{i}", markersize=3, label=f"{prefix}values")
+        if error:
+            low = np.maximum(values - error, min(values[-1], error) / 3)
+            panel.fill_between(index, low, values + error, color=f"C{i}", alpha=0.25, linewidth=0)
+            panel.axhline(error, color=f"C{i}", linestyle=":", label=f"{prefix}their error, {error:.1e}")
+        if order:
+            panel.axvline(order + 0.5, color=f"C{i}", linestyle="--", linewidth=1, label=f"{prefix}order {order}")
+    panel.set(xlabel="index", ylabel="Hankel singular value", yscale="log")
+
+
+def draw_response(
+    panel: Any, reports: list[dict[str, Any]], labels: list[str], paths: list[str], system_path: str | None
+) -> None:
+    triples = [(r, label, path) for r, label, path in zip(reports, labels, paths, strict=True) if "order" in r]
+    if not triples:
+        raise InputError("the response panel needs a reduced model, from --reduce or --max-error")
+    arrays = [load_arrays(path, report) for report, _, path in triples]
+    models = [System(stored["A"], stored["B"], stored["C"], stored["D"]) for stored in arrays]
+    frequencies = _frequencies(np.concatenate([la.eigvals(model.A) if len(model.A) else [-1.0] for model in models]))
+    try:
+        full = _response(_full_system(triples[0][0], system_path), frequencies)
+    except _Unavailable as why:
+        full = None
+        print(f"note: the full model is not drawn, since {why}", file=sys.stderr)
+    if full is not None:
+        panel.plot(frequencies, _gains(full), color="0.75", linewidth=4, label="full model")
+    for i, ((report, label, path), model) in enumerate(zip(triples, models, strict=True)):
+        reduced, prefix = _response(model, frequencies), f"{label}: " * (len(triples) > 1)
+        panel.plot(frequencies, _gains(reduced), color=f"C{i}", linewidth=1.2, label=f"{prefix}order {report['order']}")
+        colour = "C3" if len(triples) == 1 else f"C{i}"
+        if full is not None:
+            if reduced.shape != full.shape:
+                raise InputError(f"{path} and the full system have different numbers of inputs or outputs")
+            panel.plot(frequencies, _gains(full - reduced), "--", color=colour, label=f"{prefix}difference")
+        panel.axhline(report["error_bound"], color=colour, linestyle=":", label=f"{prefix}bound")
+    panel.set(xlabel="frequency in radians a unit of time", ylabel="largest gain", xscale="log", yscale="log")
+    panel.set_ylim(bottom=max(panel.get_ylim()[0], 1e-4 * min(report["error_bound"] for report, _, _ in triples)))
+
+
+def _full_system(report: dict[str, Any], path: str | None) -> System:
+    settings = report.get("settings", {})
+    if path:
+        system = read_joined(path, {})
+    elif settings.get("problem") == "heat":
+        system = heat_model(settings["n"])
+    elif recorded := settings.get("system"):
+        try:
+            system = read_joined(recorded, {name: settings[name] for name in "BCDE" if name in settings})
+        except InputError as error:
+            raise _Unavailable(f"it cannot be read from {Path.cwd()} ({error}); name it with --system") from None
+    else:
+        raise _Unavailable("the reduced model does not record it; name it with --system")
+    if system.B is None or system.C is None or system.A.shape[0] != report["shape"][0]:
+        raise InputError(f"the full system must have B, C and the {report['shape'][0]} states that were reduced")
+    with SerialBackend() as backend:
+        layout = backend.even_layout(system.A.shape[0])
+        A, E = (None if M is None else backend.matrix(layout, M) for M in (system.A, system.E))
+        assert A is not None
+        if not path and estimate_fill(A, E).entries > AFFORDABLE:
+            raise _Unavailable("factoring it at each frequency would take long; name it with --system to do so anyway")
+    return system
+
+
+def _frequencies(poles: np.ndarray) -> np.ndarray:
+    peaks = poles.imag[(poles.imag > 0) & (-poles.real < LIGHTLY_DAMPED * abs(poles))]
+    return np.union1d(np.geomspace(abs(poles).min() / 30, abs(poles).max() * 30, POINTS), peaks)
+
+
+def _response(system: System, frequencies: np.ndarray) -> np.ndarray:
+    assert system.B is not None and system.C is not None
+    size, B = system.A.shape[0], sp.csr_matrix(system.B).toarray().astype(complex)
+    A, E = sp.csc_matrix(system.A), sp.identity(size) if system.E is None else sp.csc_matrix(system.E)
+    states = (splu(sp.csc_matrix(1j * w * E - A)).solve(B) if size else B for w in frequencies)
+    return np.array([system.C @ X for X in states]) + (0 if system.D is None else system.D)
+
+
+def _gains(responses: np.ndarray) -> np.ndarray:
+    return np.linalg.norm(responses, 2, axis=(1, 2))

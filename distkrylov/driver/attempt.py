@@ -1,0 +1,161 @@
+"""Run the chosen methods, certify what they return, and go on from the true residual if it misses."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..equations.base import UNDRIVEN
+from ..methods import METHODS, auto
+from ..records import REQUESTS, Reason, Stop
+from ..solution import WRONG_SIGN, is_far_from_psd
+from ..state.run import Run
+from .certificate import Certificate
+from .singularity import has_no_solution, is_driven_at_rest
+
+#: No other method could do better after these.
+FINAL = (*REQUESTS, Reason.SINGULAR, Reason.MAX_RESTARTS, Reason.INDEFINITE, Reason.ROUNDING)
+#: A singular equation shows as any of these.
+SYMPTOMS = (Reason.STAGNATED, Reason.ROUNDING, Reason.MEM_MAX, Reason.INNER_SOLVE, Reason.INDEFINITE)
+#: Restarts from the true residual that may fail to gain a tenth.
+PATIENCE = 3
+#: The rounding floor is a first-order estimate, which the attainable residual may exceed by this factor.
+FLOOR_MARGIN = 30
+
+
+class Attempt:
+    """Each method of the plan in turn works on the residual that the one before it left. Collective."""
+
+    certificate: Certificate
+
+    def __init__(self, run: Run) -> None:
+        self.run, self.tol = run, run.options.tol
+        self.stop: Stop | None = None
+        name = run.options.method
+        if name != "auto":
+            run.budget.require(name, METHODS[name].least_blocks, run.iterate.width)
+        self._plan = auto.plan(run) if name == "auto" else [(name, "")]
+
+    @property
+    def wanted_columns(self) -> np.ndarray:
+        values = self.run.iterate.solution.values
+        return np.flatnonzero(values > 0) if self.run.options.psd else np.arange(len(values))
+
+    def certify(self) -> float:
+        """The true residual of the columns that would be returned."""
+        self.certificate = Certificate(self.run.problem, self.run.iterate)
+        return self.certificate.residual_of(self.wanted_columns)
+
+    def solve(self) -> None:
+        """Ends with a certificate, and with `stop` set unless the tolerance is met."""
+        run, singular = self.run, Stop(Reason.SINGULAR, self.run.problem.equation.singular_advice)
+        if is_driven_at_rest(run.problem):
+            run.method, self.stop = self._plan[0][0], singular
+            self.certify()
+            return
+        while True:
+            self._begin(*self._plan[0])
+            with run.problem.backend.stage(run.method):
+                self.stop = stop = self._refine()
+            suspect = stop and stop.reason in SYMPTOMS and not self.certificate.residual < UNDRIVEN
+            if suspect and has_no_solution(run.problem, run.iterate, run.options):
+                self.stop = stop = singular
+            if stop and stop.reason is Reason.INNER_SOLVE and not run.next_method and run.problem.is_singular:
+                self._plan += auto.without_inverse(run)
+            if stop is None or stop.reason in FINAL or len(self._plan) == 1:
+                return
+            del self._plan[0]
+            self._hand_on(stop)
+
+    def tighten(self, tol: float) -> None:
+        """Go on to a lower tolerance, with the method that met the last."""
+        self.tol = self.run.iterate.account.tol = tol
+        self._restart(self.run.method, forecast_failed=False)
+        self.solve()
+
+    def conclude(self) -> float:
+        """Drop the columns that the solution does not need, and return the true residual of the rest."""
+        iterate, certificate, stop = self.run.iterate, self.certificate, self.stop
+        indefinite = stop is not None and stop.reason is Reason.INDEFINITE
+        columns = np.arange(iterate.solution.rank) if indefinite else self.wanted_columns
+        residual = certificate.residual_of(columns)
+        if stop is None and iterate.account.fixed is None:
+            columns, residual = certificate.trim(columns, residual, self.tol)
+        elif not residual <= 1:  # no approximation at all is better than this one
+            columns = columns[:0]
+            residual = certificate.residual_of(columns)
+        iterate.solution.keep(columns)
+        return residual
+
+    def _begin(self, name: str, why: str) -> None:
+        run = self.run
+        run.method, run.clock.update_share = name, METHODS[name].update_share
+        run.next_method = self._plan[1][0] if len(self._plan) > 1 else None
+        if why:
+            run.journal.note(f"auto chose {name}: {why}")
+
+    def _hand_on(self, stop: Stop) -> None:
+        run, residual = self.run, self.certificate.residual
+        run.journal.note(f"{run.method} stopped at a residual of {residual:.1e} ({stop.reason}), and hands it on")
+        # Less than a halving is not worth the wider residual that it leaves.
+        if residual > 0.5:
+            run.iterate.solution.keep(np.arange(0))
+            self.certify()
+        self._restart(self._plan[0][0], forecast_failed=False)
+
+    def _refine(self) -> Stop | None:
+        """Run the method until the true residual meets the tolerance, or say why it cannot."""
+        run, account = self.run, self.run.iterate.account
+        misses: list[float] = []
+        while True:
+            stop, ran = None, bool(run.iterate.width)
+            try:
+                if ran:
+                    METHODS[run.method].run(run)
+            except Stop as early:
+                stop = early
+                run.iterate.restore_best()
+            run.budget.clear()
+            residual = self.certify()
+            if residual <= self.tol and not (stop and stop.reason is Reason.SINGULAR):
+                return None
+            misses.append(residual)
+            if stop and stop.reason is Reason.STAGNATED and self._at_rounding(residual):
+                stop = self._diagnose(residual)
+            if stop := stop or self._lack_of_progress(misses) or run.restart_obstacle():
+                return stop
+            run.journal.stats.restarts += 1
+            if self.certificate.residual < 0.9 * residual:  # the projection costs accuracy, so aim lower
+                account.tol = min(account.tol, self.certificate.residual) * self.tol / residual / 2
+            self._restart(run.method, forecast_failed=ran)
+
+    def _restart(self, method: str, forecast_failed: bool) -> None:
+        iterate, budget = self.run.iterate, self.run.budget
+        iterate.account.reopen(forecast_failed)
+        # Rounding errors and truncations have full rank, but a Krylov method gains only on a narrow block.
+        widest = max(1, min(budget.share // 4, 4 * budget.width + 24))
+        self.certificate.restart(0.5 * iterate.account.tol, None if method == "dense" else widest)
+        iterate.rate(self.certificate.residual)
+
+    def _lack_of_progress(self, misses: list[float]) -> Stop | None:
+        if self.run.options.psd and is_far_from_psd(self.certificate.values, self.certificate.residual):
+            return Stop(Reason.INDEFINITE, f"psd was asked for, but {WRONG_SIGN}")
+        patience = 1 if self._at_rounding(misses[-1]) and not self.run.iterate.account.deferred else PATIENCE
+        if len(misses) > patience and min(misses[-patience:]) > 0.9 * min(misses[:-patience]):
+            return self._diagnose(misses[-1])
+        return None
+
+    def _at_rounding(self, residual: float) -> bool:
+        return residual <= FLOOR_MARGIN * self.run.iterate.rounding_floor
+
+    def _diagnose(self, residual: float) -> Stop:
+        account = self.run.iterate.account
+        if self._at_rounding(residual):
+            return Stop.at_rounding(residual)
+        if account.fixed is not None:
+            return Stop(Reason.STAGNATED, "compress_tol drops too much for this tolerance: lower it, or leave it out")
+        if account.deferred:
+            return Stop(Reason.MEM_MAX, "the rank of the residual has outgrown the budget: raise mem_max, or use adi")
+        return Stop(
+            Reason.STAGNATED,
+            "restarts from the true residual no longer lower it: lower inner_tol, or try another method",
+        )

@@ -1,0 +1,94 @@
+"""The result of a model reduction."""
+
+from __future__ import annotations
+
+import os
+from contextlib import ExitStack
+from dataclasses import dataclass, field
+from typing import Any, Generic
+
+import numpy as np
+
+from ..backends.base import Layout
+from ..backends.factors import Factor, opened
+from ..solution import REDUCED_MODEL
+from ..store.folder import on_rank_zero
+from ..store.results import Output, environment, open_output, versions
+
+
+class AccuracyWarning(UserWarning):
+    """A result is less accurate than was asked for. `error` is the absolute error that it reached."""
+
+    def __init__(self, message: str, error: float = float("inf")) -> None:
+        super().__init__(message)
+        self.error = error
+
+
+@dataclass(repr=False, eq=False)
+class ReducedModel(Generic[Factor]):
+    """x' = A x + B u, y = C x + D u: stable, balanced, and in small arrays on every rank.
+
+    Attributes
+    ----------
+    hsv, hsv_error
+        The Hankel singular values of the full system, and an estimate of their absolute error.
+    error_bound
+        Bounds the H∞ norm of the difference to the full system.
+    left, right
+        The projection bases: left* E right is the identity, left* A right is `A`, and x ≈ right x_r. They are
+        NumPy arrays, or SLEPc `BV`s if the input was PETSc's, which `destroy` or a `with` block frees.
+    notes
+        What `auto` chose, and where the model is not what was asked for.
+    """
+
+    A: np.ndarray
+    B: np.ndarray
+    C: np.ndarray
+    D: np.ndarray
+    hsv: np.ndarray
+    hsv_error: float
+    error_bound: float
+    left: Factor
+    right: Factor
+    notes: list[str] = field(default_factory=list)
+
+    @property
+    def order(self) -> int:
+        return len(self.A)
+
+    def __repr__(self) -> str:
+        return f"<ReducedModel of order {self.order}, with an error of at most {self.error_bound:.2e}>"
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write a folder, or a file ending in .mat with A, B, C and D at its top level. `read_system` reads both."""
+        with ExitStack() as stack:
+            bases = [stack.enter_context(opened(basis)) for basis in (self.left, self.right)]
+            backend = bases[0][0].backend
+            write_model(open_output(backend, path), self, bases, model_summary(self) | environment(backend))
+
+    def destroy(self) -> None:
+        """Free `BV` bases. NumPy bases stay as they are."""
+        for basis in (self.left, self.right):
+            if not isinstance(basis, np.ndarray):
+                basis.destroy()
+
+    def __enter__(self) -> ReducedModel[Factor]:
+        return self
+
+    def __exit__(self, *_error: object) -> None:
+        self.destroy()
+
+
+def model_summary(model: ReducedModel) -> dict[str, Any]:
+    plain = {name: getattr(model, name) for name in ("order", "error_bound", "hsv_error", "notes")}
+    return plain | {"hsv": model.hsv.tolist()}
+
+
+def write_model(
+    output: Output, model: ReducedModel, bases: list[tuple[Layout, np.ndarray]], head: dict[str, Any]
+) -> None:
+    """`bases` has this rank's rows of the left and the right one. Collective."""
+    small = {name: getattr(model, name) for name in "ABCD"} | {"hsv": model.hsv[:, None]}
+    arrays = {name: on_rank_zero(bases[0][0], matrix) for name, matrix in small.items()}
+    report = head | {"equation": REDUCED_MODEL, "shape": [bases[0][0].size] * 2, "versions": versions()}
+    output.save(arrays | dict(zip(("left", "right"), bases, strict=True)), report)

@@ -1,0 +1,142 @@
+"""Choose a method for the Gramians, and run it until the Hankel singular values are as good as they are needed."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..driver.attempt import FINAL
+from ..driver.solve import Start, check_options, solve_equation
+from ..driver.working import working
+from ..equations.base import Equation
+from ..methods.adi import LEAST_BLOCKS
+from ..methods.auto import DENSE_FIRST, DENSE_LAST, solves_pay
+from ..records import Stats, Stop
+from ..runtime.options import Options
+from ..solution import Solution
+from ..state.clock import Clock
+from ..state.journal import Journal
+from .doubling import Doubling
+from .estimate import Estimate, GramianMethod
+from .paired_adi import PairedAdi
+from .pencil import Pencil
+from .tightening import Tightening
+
+#: How many times too coarse an estimate is for its purpose. Up to 1 is good enough.
+Demand = Callable[[Estimate, GramianMethod], float]
+
+#: With this share of its entries set, a matrix of up to `DENSE_LAST` rows gains nothing from sparse factorisations.
+FULL = 0.2
+
+
+@dataclass
+class Outcome:
+    """With a `stop`, the Gramians could not be had, and the estimate is the last that was made."""
+
+    method: GramianMethod
+    estimate: Estimate
+    stop: Stop | None
+
+    def gramian(self, index: int) -> Solution:
+        """That Gramian as a solution of the caller's equation, with its true residual. Collective."""
+        pencil = self.method.pencil
+        units = pencil.scalings[index].columns[:, None]
+        start = Start((units * block for block in self.method.factors[index]), self.method.name, self.stop)
+        return solve_equation(pencil.equations[index], pencil.options, pencil.journals[index], pencil.clock, start)
+
+
+@contextmanager
+def opened_pencil(
+    equations: Sequence[Equation], options: Options, journals: Sequence[Journal], clock: Clock
+) -> Iterator[Pencil]:
+    """Collective."""
+    check_options(equations[0], options)
+    shared = Stats()
+    with working(equations[0].backend, options, shared):
+        yield Pencil(equations, options, journals, clock)
+    # Solves of single equations meter themselves, so only the rest of the time is added.
+    counted = sum(journal.stats.seconds for journal in journals)
+    journals[0].stats.absorb(replace(shared, seconds=0.0, phase_seconds={}, reductions=0) if counted else shared)
+
+
+def settle(pencil: Pencil, demand: Demand) -> Outcome:
+    """Collective."""
+    plan = list(_plan(pencil))
+    while True:
+        make, why = plan.pop(0)
+        method = make()
+        if why:
+            pencil.note(f"auto chose {method.name}: {why}")
+        outcome, met = _run(method, demand)
+        if met or not plan or (outcome.stop and outcome.stop.reason in FINAL):
+            return outcome
+        if outcome.stop is None and isinstance(method, PairedAdi) and method.adi.direct:
+            return outcome  # rounding is the limit, and no other method has less
+        pencil.note(
+            f"{method.name} could not settle the values ({outcome.stop.advice if outcome.stop else 'rounding'})"
+        )
+        method.free()
+
+
+def for_values(tol: float) -> Demand:
+    def demand(estimate: Estimate, _method: GramianMethod) -> float:
+        # Where the floor is too high, go on only until the rest is small beside it.
+        return excess(estimate.change, max(tol * estimate.largest - estimate.floor, estimate.floor / 10))
+
+    return demand
+
+
+def excess(error: float, allowed: float) -> float:
+    return error / allowed if allowed else math.inf if error else 0.0
+
+
+def _run(method: GramianMethod, demand: Demand) -> tuple[Outcome, bool]:
+    estimate = Estimate(np.zeros((0, 0)), np.zeros(0), math.inf, math.inf, 0.0, 0.0)
+    too_coarse = math.inf
+    try:
+        with method.backend.stage("gramians"):
+            while True:
+                estimate = method.improve(too_coarse)
+                if (too_coarse := demand(estimate, method)) <= 1 or estimate.final:
+                    confirmed = method.confirm(estimate)
+                    too_coarse = too_coarse if confirmed is estimate else demand(confirmed, method)
+                    estimate = confirmed
+                    if too_coarse <= 1 or estimate.final:
+                        return Outcome(method, estimate, None), too_coarse <= 1
+    except Stop as stop:
+        return Outcome(method, method.last_words(estimate), stop), False
+
+
+def dense_fits(pencil: Pencil, first: bool) -> bool:
+    """Whether the dense method may run: as the first choice, or after another."""
+    size, side, options = pencil.layout.size, pencil.sides[0], pencil.options
+    if options.method != "auto" or options.checkpoint or size > min(pencil.budget.mem_max, DENSE_LAST):
+        return False
+    return not first or size <= DENSE_FIRST or pencil.group.sum([float(side.A.entries or 0)])[0] > FULL * size**2
+
+
+def _plan(pencil: Pencil) -> Iterator[tuple[Callable[[], GramianMethod], str]]:
+    options, size, side = pencil.options, pencil.layout.size, pencil.sides[0]
+    if dense_fits(pencil, first=True):
+        yield lambda: Doubling(pencil), f"the system has only {size} states"
+        return
+    dense_waits = dense_fits(pencil, first=False)
+    # The paper's δ truncates, and a checkpoint holds a solution. Factors know neither.
+    plain = not options.checkpoint and options.compress_tol is None
+    adi_fits = plain and pencil.budget.share >= LEAST_BLOCKS * pencil.budget.width
+    if options.method == "adi" and adi_fits:
+        yield lambda: PairedAdi(pencil), ""
+        return
+    _, pays, why = solves_pay([side], options, pencil.budget)
+    if options.method == "auto" and adi_fits and pays:
+        yield lambda: PairedAdi(pencil, dense_waits), f"both Gramians share its solves, and {why}"
+    else:
+        yield lambda: Tightening(pencil), ""
+    if dense_waits:
+        yield lambda: Doubling(pencil), f"{size} states are few enough for it"
+    elif options.method == "auto" and adi_fits and pays:
+        yield lambda: Tightening(pencil), ""

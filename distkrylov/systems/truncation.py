@@ -1,0 +1,151 @@
+"""Balanced truncation by the square-root method, with a bound that allows for inexact Gramians."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.linalg as la
+
+from ..linalg.tall import adjoint, combine, inner
+from ..runtime.meter import phase
+from .doubling import best_shift, squared_smith
+from .estimate import Estimate, GramianMethod, differences, singular_values
+from .settling import excess, for_values
+
+#: The last value that is kept gets two digits, and what is unresolved adds a twentieth to the bound at most.
+LAST_VALUE, BOUND_SHARE = 0.01, 0.05
+#: Orders beyond the predicted one that are projected too, in case the room in the bound needs them.
+SPARE_ORDERS = 4
+
+
+@dataclass
+class Reduction:
+    A: np.ndarray
+    B: np.ndarray
+    C: np.ndarray
+    error_bound: float
+    #: The bases are Z_o `left` and Z_c `right`.
+    left: np.ndarray
+    right: np.ndarray
+
+    @property
+    def order(self) -> int:
+        return len(self.A)
+
+
+class Truncation:
+    """A demand on the Gramians that is met when the reduced model is good. It keeps that model. Collective."""
+
+    def __init__(self, tol: float, order: int | None, max_error: float | None) -> None:
+        self.order, self.max_error, self._for_values = order, max_error, for_values(tol)
+        self._made: tuple[Estimate, Reduction] | None = None
+
+    def __call__(self, estimate: Estimate, method: GramianMethod) -> float:
+        order, values = self._wanted(estimate), estimate.values
+        last = values[order - 1] if order else 0.0
+        if self.order and order < self.order:  # more values may yet appear
+            last = 0.0
+        dropped = self.max_error / 2 if self.max_error else float(values[order:].sum())
+        too_coarse = max(
+            self._for_values(estimate, method),
+            excess(estimate.change, max(LAST_VALUE * last, estimate.noise)),
+            excess(estimate.total_change, max(BOUND_SHARE * dropped, estimate.floor)),
+        )
+        if too_coarse > 1:
+            return too_coarse
+        model = self.reduction(estimate, method)
+        predicted = _bound(estimate, model.order, 0.0)
+        # An unstable model has been cut back, and one that is not balanced has a swollen bound.
+        good = model.order >= order and model.error_bound <= (self.max_error or (1 + 2 * BOUND_SHARE) * predicted)
+        return too_coarse if good or estimate.change <= estimate.noise else 10.0
+
+    def reduction(self, estimate: Estimate, method: GramianMethod) -> Reduction:
+        """The stable model that comes closest to the request."""
+        if self._made and self._made[0] is estimate:
+            return self._made[1]
+        pencil, order = method.pencil, self._wanted(estimate)
+        side, group = pencil.sides[0], pencil.group
+        most = min(order + SPARE_ORDERS * (self.order is None), len(estimate.resolved))
+        with phase("projected"):
+            left, right = group.decide(lambda: _square_root_method(estimate.product, most))
+            V, W = bases(method, left, right)[::-1]
+            side.multiply(V, image := np.empty_like(V, order="F"))
+            B, C_adjoint = pencil.blocks
+            parts = [inner(W, image), inner(W, side.times_mass(V)), inner(W, B), inner(C_adjoint, V)]
+            parts = [group.sum(part.real if pencil.real else part) for part in parts]
+            model = group.decide(lambda: self._choose(estimate, order, parts, left, right))
+        self._made = estimate, model
+        return model
+
+    def _wanted(self, estimate: Estimate) -> int:
+        available = len(estimate.resolved)
+        if self.order:
+            return min(self.order, available)
+        assert self.max_error
+        bounds = np.array([_bound(estimate, order, 0.0) for order in range(1, available + 1)])
+        # Where the floor puts the request out of reach, no state is kept that lowers the bound by next to nothing.
+        attainable = max(self.max_error, bounds.min(initial=np.inf) * (1 + BOUND_SHARE))
+        reachable = self.max_error if np.any(bounds <= self.max_error) else attainable
+        return min(available, 1 + int(np.sum(bounds > reachable)))
+
+    def _choose(
+        self, estimate: Estimate, order: int, parts: list[np.ndarray], left: np.ndarray, right: np.ndarray
+    ) -> Reduction:
+        def model(r: int) -> Reduction | None:
+            A, E, B, C = parts[0][:r, :r], parts[1][:r, :r], parts[2][:r], parts[3][:, :r]
+            # E is the identity only up to the noise over the smallest value, so it goes into the left basis.
+            inverse = np.linalg.inv(E)
+            A, B = inverse @ A, inverse @ B
+            own = _own_values(A, B, C)
+            if own is None:
+                return None
+            imbalance = float(differences(own, estimate.values[:r]).sum())
+            return Reduction(A, B, C, _bound(estimate, r, imbalance), left[:, :r] @ adjoint(inverse), right[:, :r])
+
+        if self.max_error:
+            for found in filter(None, map(model, range(order, left.shape[1] + 1))):
+                if found.error_bound <= self.max_error:
+                    return found
+        return next(filter(None, map(model, range(order, -1, -1))))
+
+
+def bases(method: GramianMethod, left: np.ndarray, right: np.ndarray) -> list[np.ndarray]:
+    """This rank's rows of Z_o `left` and Z_c `right`, in the pencil's units."""
+    layout, found = method.pencil.layout, []
+    for blocks, coefficients in zip(reversed(method.factors), (left, right), strict=True):
+        found.append(np.empty((layout.local_size, coefficients.shape[1]), layout.backend.dtype, order="F"))
+        combine(blocks, coefficients, found[-1])
+    return found
+
+
+def _square_root_method(product: np.ndarray, order: int) -> tuple[np.ndarray, np.ndarray]:
+    if not order:
+        return np.zeros((product.shape[0], 0)), np.zeros((product.shape[1], 0))
+    try:
+        U, values, Vh = la.svd(product, full_matrices=False)
+    except la.LinAlgError:  # the divide-and-conquer driver fails on rare graded matrices
+        U, values, Vh = la.svd(product, full_matrices=False, lapack_driver="gesvd")
+    roots = np.sqrt(values[:order])
+    return U[:, :order] / roots, adjoint(Vh[:order]) / roots
+
+
+def _own_values(A: np.ndarray, B: np.ndarray, C: np.ndarray) -> np.ndarray | None:
+    """The Hankel singular values of a reduced model, or None if it is not stable."""
+    if not len(A):
+        return np.zeros(0)
+    spectrum = la.eigvals(A)
+    if spectrum.real.max() >= 0:
+        return None
+    (Z_c, Z_o), left = squared_smith(A, None, [B, adjoint(C)], best_shift(spectrum))
+    return singular_values(adjoint(Z_o) @ Z_c) if left < math.sqrt(LAST_VALUE) else None
+
+
+def _bound(estimate: Estimate, order: int, imbalance: float) -> float:
+    """Twice the dropped values, with room for what the values lack and for how far the model is from balanced.
+
+    An exact truncation keeps the leading values. The room counts twice, once for the dropped values and once for
+    the kept ones, whose error is an error of the model.
+    """
+    return float(2 * estimate.values[order:].sum() + 4 * (estimate.total_change + estimate.floor + imbalance))
