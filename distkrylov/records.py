@@ -49,6 +49,8 @@ class Stop(CollectiveError):
 
     @classmethod
     def at_rounding(cls, residual: float) -> Stop:
+        if not residual < 1:
+            return cls(Reason.ROUNDING, "in these units the rounding errors of X exceed the right-hand side: rescale")
         return cls(
             Reason.ROUNDING,
             f"rounding errors make it unreachable. The attainable residual is about {residual:.1e}: "

@@ -25,9 +25,10 @@ def gramian_factor(inputs: dict[str, Any], trans: bool, keywords: dict[str, Any]
         if own_rows:
             inputs = inputs | {"C": Distributed((size, block.shape[1]), block.dtype, lambda _: block)}
         equation = build_equation(backend, inputs, trans)
-        if (Z := accurate_factor(equation, options)) is None:
-            solution = solve_equation(equation, options, Journal(), Clock(options.max_time))
+        journal, clock = Journal(), Clock(options.max_time)
+        if not isinstance(Z := accurate_factor(equation, options, journal, clock), np.ndarray):
+            solution = solve_equation(equation, options, journal, clock, Z)
             if options.check and not solution.converged:
                 raise ConvergenceError(exported(solution, equation.layouts, as_bv=False))
-            Z = solution.psd_factor()
+            Z = np.asarray(solution.psd_factor())
         return Z if own_rows else equation.layouts[0].gather(Z)

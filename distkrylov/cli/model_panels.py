@@ -22,6 +22,8 @@ from ..store.results import load_arrays
 POINTS, LIGHTLY_DAMPED = 120, 0.2
 #: Entries of a factorisation up to which a hundred of them take under a minute.
 AFFORDABLE = 1e7
+#: States up to which all poles take seconds.
+SMALL = 700
 
 
 class _Unavailable(Exception):
@@ -53,12 +55,13 @@ def draw_response(
         raise InputError("the response panel needs a reduced model, from --reduce or --max-error")
     arrays = [load_arrays(path, report) for report, _, path in triples]
     models = [System(stored["A"], stored["B"], stored["C"], stored["D"]) for stored in arrays]
-    frequencies = _frequencies(np.concatenate([la.eigvals(model.A) if len(model.A) else [-1.0] for model in models]))
     try:
-        full = _response(_full_system(triples[0][0], system_path), frequencies)
+        system = _full_system(triples[0][0], system_path)
     except _Unavailable as why:
-        full = None
+        system = None
         print(f"note: the full model is not drawn, since {why}", file=sys.stderr)
+    frequencies = _frequencies(models, system)
+    full = None if system is None else _response(system, frequencies)
     if full is not None:
         panel.plot(frequencies, _gains(full), color="0.75", linewidth=4, label="full model")
     for i, ((report, label, path), model) in enumerate(zip(triples, models, strict=True)):
@@ -98,9 +101,14 @@ def _full_system(report: dict[str, Any], path: str | None) -> System:
     return system
 
 
-def _frequencies(poles: np.ndarray) -> np.ndarray:
-    peaks = poles.imag[(poles.imag > 0) & (-poles.real < LIGHTLY_DAMPED * abs(poles))]
-    return np.union1d(np.geomspace(abs(poles).min() / 30, abs(poles).max() * 30, POINTS), peaks)
+def _frequencies(models: list[System], system: System | None) -> np.ndarray:
+    poles = np.concatenate([la.eigvals(model.A) if model.A.shape[0] else [-1.0] for model in models])
+    grid = np.geomspace(abs(poles).min() / 30, abs(poles).max() * 30, POINTS)
+    if system and system.A.shape[0] <= SMALL:  # the difference peaks at the modes that were dropped
+        A, E = (None if M is None else sp.csr_matrix(M).toarray() for M in (system.A, system.E))
+        poles = np.append(poles, la.eigvals(A, E))
+    peaks = poles.imag[(poles.imag > grid[0]) & (poles.imag < grid[-1]) & (-poles.real < LIGHTLY_DAMPED * abs(poles))]
+    return np.union1d(grid, peaks)
 
 
 def _response(system: System, frequencies: np.ndarray) -> np.ndarray:

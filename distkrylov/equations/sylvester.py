@@ -14,7 +14,7 @@ from ..linalg.small_solvers import DenseSolver, dense_solver, is_blown_up
 from ..linalg.symmetry import Form
 from ..linalg.tall import EPS, adjoint
 from ..records import Reason, Stop
-from .base import UNDRIVEN, Equation
+from .base import Equation
 from .projection import SINGULAR, Projection, Subspace, open_block_and
 
 #: A dense eigensolver is right to this share of the largest eigenvalue.
@@ -68,7 +68,8 @@ class Sylvester(Equation):
             for _ in range(DAMPED_STEPS):
                 X = X + solver(residual)
                 residual = F + self._apply_dense(matrices, masses, X)
-            if not la.norm(residual) <= UNDRIVEN + DENSE_BLUR * weight * la.norm(X):
+            # A defective mode amplifies the rounding that drives it, so half the digits must do.
+            if not la.norm(residual) <= EPS**0.5:
                 raise Stop(Reason.SINGULAR, self.singular_advice)
             return X, False
 

@@ -58,7 +58,7 @@ class Form:
         if not M.size:
             return [np.zeros((n, 0), M.dtype) for n in M.shape[: 1 if self.hermitian else 2]], np.zeros(0)
         if self.hermitian:
-            values, W = _graded_eigh(hermitian_part(M)) if graded else np.linalg.eigh(hermitian_part(M))
+            values, W = graded_eigh(hermitian_part(M)) if graded else np.linalg.eigh(hermitian_part(M))
             order = np.argsort(-abs(values), kind="stable")
             return [W[:, order]], values[order]
         try:
@@ -68,7 +68,7 @@ class Form:
         return [U, adjoint(Vh)], values
 
 
-def _graded_eigh(M: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def graded_eigh(M: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """QR iteration, with the large entries first, keeps the small entries of a graded matrix accurate.
 
     On badly scaled Gramians we measured residuals a hundred times lower than with divide and conquer.
@@ -76,19 +76,6 @@ def _graded_eigh(M: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     order = np.argsort(-abs(M.diagonal()), kind="stable")
     values, W = la.eigh(M[np.ix_(order, order)], driver="ev")
     return values, W[np.argsort(order)]
-
-
-def graded_decomposition(M: np.ndarray, form: Form) -> tuple[list[np.ndarray], np.ndarray]:
-    """Vectors and values of all of M, by the methods that respect entries of very different sizes."""
-    if form.hermitian:
-        values, W = _graded_eigh(hermitian_part(M))
-        order = np.argsort(-abs(values), kind="stable")
-        return [W[:, order]], values[order]
-    # A pivoted QR of the sorted rows leaves a matrix that is graded downward, as QR iteration needs it.
-    rows = np.argsort(-abs(M).max(axis=1), kind="stable")
-    Q, R, columns = la.qr(M[rows], pivoting=True)
-    V, values, Uh = la.svd(adjoint(R), lapack_driver="gesvd")
-    return [(Q @ adjoint(Uh))[np.argsort(rows)], V[np.argsort(columns)]], values
 
 
 def sandwich(factors: list[np.ndarray], core: np.ndarray) -> np.ndarray:

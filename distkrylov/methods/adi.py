@@ -28,7 +28,7 @@ from ..runtime.meter import phase
 from ..runtime.options import Options
 from ..state.budget import Budget
 from ..state.run import Run
-from .shifts import VALUES_PER_SHIFT, best_zeros, repeats_at, ritz_spectrum
+from .shifts import VALUES_PER_SHIFT, best_zeros, kept_from_zero, repeats_at, ritz_spectrum
 
 #: The residual's factor, and the two blocks of a double step.
 LEAST_BLOCKS = 3
@@ -153,6 +153,8 @@ class _Iteration:
         if not self.upcoming:
             sizes = np.sqrt(abs(self.S.diagonal()))
             spectra = [ritz_spectrum(f.side, [f.recent_columns()], f.W, sizes) for f in self.factors]
+            if len(spectra) == 2 and self.run.problem.is_singular:
+                spectra = kept_from_zero(spectra)
             count = max(1, min(len(spectrum.values) for spectrum in spectra) // VALUES_PER_SHIFT)
             with phase("shifts"):
                 self.upcoming = self.run.problem.group.decide(

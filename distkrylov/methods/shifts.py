@@ -81,6 +81,12 @@ def _decompose(side: Side, products: np.ndarray, sizes: np.ndarray) -> Spectrum:
     return Spectrum(values, weights, sign)
 
 
+def kept_from_zero(spectra: list[Spectrum]) -> list[Spectrum]:
+    """For a singular equation. One side's null vector may be driven, but its shift would wreck the other's solve."""
+    least = 0.01 * max(abs(spectrum.values).min() for spectrum in spectra)
+    return [replace(s, values=np.where(abs(s.values) < least, s.sign * least, s.values)) for s in spectra]
+
+
 def repeats_at(price: float) -> int:
     """The dearer a factorisation is, in steps, the more steps its shift is chosen to serve."""
     return 1 + int(price > 2) + int(price > 10)

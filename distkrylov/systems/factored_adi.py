@@ -82,6 +82,8 @@ class Half:
 class FactoredAdi(Resource):
     """Collective."""
 
+    name = "adi"
+
     def __init__(self, pencil: Pencil, accuracy: float) -> None:
         """`accuracy` is what the factors are to reach, relative to their size. It guides inexact solves."""
         super().__init__(pencil.backend)
@@ -103,6 +105,10 @@ class FactoredAdi(Resource):
         for half in self.halves:
             half.Z.free()
 
+    @property
+    def factors(self) -> list[list[np.ndarray]]:
+        return [half.Z.blocks() or [half.W[:, :0]] for half in self.halves]
+
     def step(self) -> None:
         pencil, halves = self.pencil, self.halves
         if not self.residuals.any():  # the factors are exact
@@ -117,7 +123,7 @@ class FactoredAdi(Resource):
         self._measure(before)
         self._cost += 1
         double = pencil.real and bool(self._inverses[0].shift.imag)
-        pencil.report("adi", 1 + double, list(self.residuals), halves[0].Z.count)
+        pencil.report(self.name, 1 + double, list(self.residuals), halves[0].Z.count)
         self._watch()
 
     def set_shift(self, shift: complex, rough: bool = False) -> None:

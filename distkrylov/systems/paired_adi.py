@@ -43,7 +43,7 @@ class PairedAdi(GramianMethod):
 
     @property
     def factors(self) -> list[list[np.ndarray]]:
-        return [half.Z.blocks() or [half.W[:, :0]] for half in self.adi.halves]
+        return self.adi.factors
 
     def improve(self, excess: float) -> Estimate:
         adi, gains = self.adi, self._gains

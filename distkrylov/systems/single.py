@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 import scipy.linalg as la
 
+from ..driver.solve import Start
 from ..equations.base import Equation
 from ..errors import InputError
 from ..linalg.compress import factored_norm
@@ -16,36 +17,35 @@ from ..state.clock import Clock
 from ..state.journal import Journal
 from .doubling import Doubling
 from .factored_adi import FactoredAdi
-from .pencil import Pencil
 from .settling import dense_fits, opened_pencil
 
 
-def accurate_factor(equation: Equation, options: Options) -> np.ndarray | None:
+def accurate_factor(equation: Equation, options: Options, journal: Journal, clock: Clock) -> np.ndarray | Start | None:
     """This rank's rows of Z, with Z itself right to `tol` and a true residual within `tol`. Collective.
 
-    None if the options or the equation leave it to the ordinary solvers, which also know best why one fails.
+    If it was told to stop, what it has so far. None if the options or the equation leave it to the ordinary
+    solvers, which also know best why one fails.
     """
     if options.method not in ("auto", "adi") or options.checkpoint or options.compress_tol is not None:
         return None
-    with opened_pencil([equation], options, [Journal()], Clock(options.max_time)) as pencil:
+    with opened_pencil([equation], options, [journal], clock) as pencil:
+        method = Doubling(pencil) if dense_fits(pencil, first=True) else FactoredAdi(pencil, options.tol)
+        stop = None
         try:
-            Z = np.asfortranarray(pencil.scaling.columns[:, None] * np.hstack(_blocks(pencil)))
+            if isinstance(method, Doubling):
+                method.improve(np.inf)
+            else:
+                while method.residuals[0] > max(options.tol, EPS) ** 2:
+                    method.step()
         except (Stop, InputError) as failure:
-            if isinstance(failure, Stop) and failure.reason in REQUESTS:
-                raise
-            return None
+            if not isinstance(failure, Stop) or failure.reason not in REQUESTS:
+                return None
+            stop = failure
+        Z = np.asfortranarray(pencil.scaling.columns[:, None] * np.hstack(method.factors[0]))
+        method.free()
+        if stop:
+            return Start([Z], method.name, stop)
         (A,), (E,), (block,), form = equation.operators, equation.masses, equation.factors, Form(True, options.norm)
         core = la.block_diag(equation.residual_core([Z])(np.ones(Z.shape[1])), equation.core)
         residual = factored_norm(pencil.group, form, [[A.times(Z), E.times(Z) if E else Z, block]], core)
         return Z if residual <= options.tol * factored_norm(pencil.group, form, [[block]], equation.core) else None
-
-
-def _blocks(pencil: Pencil) -> list[np.ndarray]:
-    if dense_fits(pencil, first=True):
-        doubling = Doubling(pencil)
-        doubling.improve(np.inf)
-        return doubling.factors[0]
-    adi = FactoredAdi(pencil, pencil.options.tol)
-    while adi.residuals[0] > max(pencil.options.tol, EPS) ** 2:
-        adi.step()
-    return adi.halves[0].Z.blocks() or [pencil.blocks[0][:, :0]]

@@ -105,6 +105,20 @@ def peers(args: argparse.Namespace) -> None:
     show("Lyapunov equations on one core", rows)
 
 
+def reduction(args: argparse.Namespace) -> None:
+    if not args.rail:
+        print("the reduction suite needs --rail", file=sys.stderr)
+        return
+    jobs = {name: lambda n=name: measure(HERE / "reducer.py", n, args.rail, 40) for name in ("embedded", "pymor")}
+    rows = [
+        {"library": name}
+        | {key: run.get(key) for key in ("seconds", "order")}
+        | ({"error": f"{run['error']:.4e}", "MB": round(run["peak_rss_bytes"] / 1e6)} if "error" in run else run)
+        for name, run in medians(jobs, args.repeats).items()
+    ]
+    show("Balanced truncation of the rail model on one core", rows)
+
+
 def matched(solver: str, problem: str) -> list[float]:
     """The peer's fastest setting that meets our true residual. Its own tolerance means something else."""
     passing = []
@@ -119,7 +133,7 @@ def matched(solver: str, problem: str) -> list[float]:
 
 
 def main() -> None:
-    suites = {"large": large, "sylvester": sylvester, "peers": peers}
+    suites = {"large": large, "sylvester": sylvester, "peers": peers, "reduction": reduction}
     parser = argparse.ArgumentParser("scripts/benchmark")
     parser.add_argument("suites", nargs="*", default=list(suites))
     parser.add_argument("--repeats", type=int, default=3)

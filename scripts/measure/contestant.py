@@ -12,7 +12,6 @@ import scipy.linalg as la
 
 import distkrylov
 from distkrylov.problems.stencils import convection_diffusion_rows, laplacian_rows, wind_a
-from distkrylov.readers.system import read_system
 from distkrylov.runtime.machine import peak_resident_bytes
 
 
@@ -23,7 +22,7 @@ def equation(name):
     elif kind == "convdiff":
         A, E = -convection_diffusion_rows(int(size), wind_a, 0, int(size) ** 3), None
     else:
-        system = read_system(name)
+        system = distkrylov.read_system(name)
         A, E, C = system.A, system.E, system.B
     if E is None:
         C = np.random.default_rng(0).standard_normal((A.shape[0], 3))

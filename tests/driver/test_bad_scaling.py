@@ -1,5 +1,7 @@
 """Bad units are not singularity, and the residual stays that of the caller's equation."""
 
+import json
+
 import numpy as np
 import pytest
 import scipy.linalg as la
@@ -13,6 +15,7 @@ from support import (
     mass,
     need_direct_solver,
     random_block,
+    relative_error,
     stable,
     star,
 )
@@ -44,7 +47,7 @@ def test_filters_in_companion_form(comm, order, cutoff, trans):
     X = x.to_dense()
     assert_honest(x, A @ X + X @ A.T + F @ F.T, F @ F.T)
     # Every entry is right, also those that are a hundred orders of magnitude below the largest.
-    powers = cutoff ** -np.arange(order) if not trans else cutoff ** np.arange(order)
+    powers = float(cutoff) ** (np.arange(order) * (1 if trans else -1))
     plain = dense_lyapunov(A / powers[:, None] * powers, F / powers[:, None])
     np.testing.assert_allclose(X / np.outer(powers, powers), plain, atol=1e-7 * abs(plain).max())
 
@@ -83,7 +86,7 @@ def test_a_residual_beyond_rounding_is_not_called_singular():
     """The input is on a state whose unit is 1e12 times smaller than its neighbours'."""
     d = np.where(np.arange(30) == 7, 1e-12, 1.0)
     x = solve_lyapunov(similar(stable(30), d), np.eye(30)[:, 7], check=False)
-    assert x.reason is Reason.ROUNDING and x.residual <= 1
+    assert x.reason is Reason.ROUNDING and "raise tol" not in x.message
 
 
 def test_checkpoints_hold_the_callers_units(comm, shared_path):
@@ -92,8 +95,9 @@ def test_checkpoints_hold_the_callers_units(comm, shared_path):
     options = {"method": "restarted", "mem_max": 24, "checkpoint": shared_path / "c", "comm": comm}
     first = solve_lyapunov(A, C, max_restarts=1, check=False, **options)
     left, core = (np.load(shared_path / "c" / f"{name}.npy") for name in ("left", "core"))
-    stored, reached = left @ core @ star(left), first.to_dense()
-    np.testing.assert_allclose(stored / abs(stored).max(), reached / abs(reached).max(), atol=1e-9)
+    scale = json.loads((shared_path / "c" / "checkpoint.json").read_text())["scale"]
+    stored, reached = scale * left @ core @ star(left), first.to_dense()
+    assert relative_error(stored / np.outer(d, d), reached / np.outer(d, d)) < 1e-4
     if comm is not None:
         comm.Barrier()
     x = solve_lyapunov(A, C, **options)

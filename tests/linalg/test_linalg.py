@@ -7,6 +7,7 @@ from support import random_block, star
 
 from distkrylov.backends.base import Layout
 from distkrylov.linalg.compress import compress, factored_norm
+from distkrylov.linalg.graded import graded_form
 from distkrylov.linalg.gram_schmidt import Basis
 from distkrylov.linalg.running_sum import Correction, RunningSum
 from distkrylov.linalg.small_solvers import dense_solver, generalized_solver
@@ -117,3 +118,17 @@ def test_generalized_dense_solver_satisfies_its_equation(n, dtype):
     F = random_block(n, n, dtype)
     Y = generalized_solver(A, E)(F)
     np.testing.assert_allclose(A @ Y @ star(E) + E @ Y @ star(A), -F, atol=1e-11)
+
+
+@pytest.mark.parametrize("hermitian", [False, True])
+def test_graded_form_keeps_every_entry_to_its_own_size(backend, dtype, hermitian):
+    layouts = [backend.even_layout(rows) for rows in ([40] if hermitian else [40, 9])]
+    units = [10 ** np.random.default_rng(L.size).uniform(-30, 30, (L.size, 1)) for L in layouts]
+    plain, values = [random_block(L.size, 9, dtype) for L in layouts], np.logspace(0, -9, 9) * (-1) ** np.arange(9)
+    parts = [local(L, d * F) for L, d, F in zip(layouts, units, plain, strict=True)]
+    matrix = graded_form(layouts, Form(hermitian, "fro"), parts, values)
+    np.testing.assert_allclose(
+        whole(layouts, matrix) / units[0] / units[-1].T, plain[0] * values @ star(plain[-1]), atol=1e-10
+    )
+    for rows in matrix.factors:
+        np.testing.assert_allclose(backend.group.sum(star(rows) @ rows), np.eye(matrix.rank), atol=1e-13)

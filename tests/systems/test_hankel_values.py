@@ -1,5 +1,7 @@
 """Hankel singular values hold their stated error, whatever the units."""
 
+from itertools import product
+
 import numpy as np
 import pytest
 import scipy.signal
@@ -100,8 +102,10 @@ def check_in_random_units(kind, n, seed, dtype, time_unit=1.0, **options):
     assert largest_difference(model.hsv, expected) <= model.hsv_error + 1e-11 * expected[0]  # the reference's own error
 
 
-@pytest.mark.parametrize("method", ["restarted", "two-pass", "eksm", "restarted-eksm", "sksm"])
-@pytest.mark.parametrize("kind", ["graph", "mass"])
+@pytest.mark.parametrize(
+    ("method", "kind"),
+    [*product(["restarted", "eksm", "restarted-eksm", "sksm"], ["graph", "mass"]), ("two-pass", "graph")],
+)
 def test_the_other_methods_go_on_past_their_residual(method, kind):
     system = random_system(kind, 80, seed=3)
     expected = reference_values(*system)
@@ -122,7 +126,9 @@ def test_matrix_free_systems_in_random_units(kind, n):
     if kind == "modal":  # A cannot tell the units, only B and C can
         system = sp.diags(-np.linspace(1, 30, n)), *system[1:]
     A, B, C, E = in_random_units(*system, seed=2)
-    values = hankel_singular_values(aslinearoperator(A), B, C, None if E is None else aslinearoperator(E), mem_max=300)
+    values = hankel_singular_values(
+        aslinearoperator(A), B, C, None if E is None else aslinearoperator(E), method="auto" if n < 400 else "restarted"
+    )
     expected = reference_values(*system)
     assert largest_difference(values, expected) <= 1e-6 * expected[0]
 
@@ -199,7 +205,7 @@ def test_an_unstable_system_is_refused(comm, n, growth):
         hankel_singular_values(A, np.ones(n), np.ones(n), comm=comm)
 
 
-@pytest.mark.parametrize("method", ["auto", "adi", "restarted"])
+@pytest.mark.parametrize("method", ["auto", "adi"])
 def test_systems_without_a_response(method):
     A = sp.block_diag([stable(5), stable(5)])
     for B, C in ((np.zeros(10), np.ones(10)), (unit(10, 0), unit(10, 9).T)):

@@ -137,7 +137,7 @@ def test_a_system_with_fewer_values_gives_a_lower_order(comm, method):
 
 def test_a_cut_between_equal_values_stays_stable():
     """An all-pass system has one value, n times over."""
-    poles = np.array([1, 2.0, 30, 200, 100])
+    poles = np.poly([-1, -2, -1 + 3j, -1 - 3j]).real
     A, B, C, D = scipy.signal.tf2ss([1, *(poles[1:] * [-1, 1, -1, 1])], poles)
     for order in (1, 2, 3):
         model = balanced_truncation(A, B, C, D=D, order=order)

@@ -9,15 +9,20 @@ from support import python
 ROOT = Path(__file__).parents[2]
 
 
-def run_example(page, index, ranks=None):
+def run_example(page, index, **keywords):
     code = re.findall(r"```python\n(.*?)```", (ROOT / page).read_text(encoding="utf-8"), re.DOTALL)[index]
-    done = python("-c", code, ranks=ranks)
+    done = python("-W", "error::UserWarning:__main__", "-c", code, **keywords)
     assert done.returncode == 0, done.stderr
     return done.stdout
 
 
 def test_readme():
-    assert "converged" in run_example("README.md", 0)
+    assert run_example("README.md", 0).startswith("(10, 10) ")
+    assert "converged" in run_example("README.md", 1)
+
+
+def test_reduction():
+    run_example("docs/reduction.md", 0)
 
 
 def test_scipy_matrix():
@@ -28,6 +33,10 @@ def test_matrix_free_operator_under_mpi(launcher):
     assert run_example("docs/tutorial.md", 1, ranks=2).count("restarted converged") == 1
 
 
+def test_second_order_model(tmp_path):
+    assert "as the damping" in run_example("docs/tutorial.md", 2, cwd=tmp_path)
+
+
 def test_balanced_truncation_with_pymor():
     pytest.importorskip("pymor")
-    run_example("docs/tutorial.md", 2)
+    run_example("docs/tutorial.md", 3)
