@@ -21,7 +21,7 @@ DOUBLE_CLASS, COMPLEX_FLAG = 6, 0x800
 VARIABLE_LIMIT = 2**31 - 256
 FORMAT = "distkrylov result"
 #: The fields of a report that are also variables of their own.
-SCALARS = ("converged", "residual", "method", "reason", "order", "error_bound", "hsv_error")
+SCALARS = ("converged", "residual", "method", "reason", "error_bound", "hsv_error")
 
 
 class MatFile(Resource):
@@ -79,6 +79,7 @@ class MatFile(Resource):
 
         text = json.dumps({"format": FORMAT, "format_version": FORMAT_VERSION} | report)
         scalars = {name: report[name] for name in SCALARS if name in report}
+        scalars |= {"order": float(report["order"])} if "order" in report else {}  # MATLAB's integers round
         starts: dict[str, list[int]] = {}
         with open(self._partial, "wb") as file:
             savemat(file, scalars | {"format_version": float(FORMAT_VERSION), "report": text})
