@@ -58,6 +58,10 @@ class Stop(CollectiveError):
         )
 
 
+class SingularMatrix(Stop):
+    """A factorisation met a zero pivot. Any other failure of one says nothing about the matrix."""
+
+
 @dataclass
 class Stats:
     """Counters of one solve. A call applies a coefficient to a block, a matvec to one column."""

@@ -18,6 +18,11 @@ from .group import Group
 R = TypeVar("R", bound="Resource")
 B = TypeVar("B", bound="Backend")
 
+#: Rank 0 factors the last level of multigrid densely for each shift, in a few milliseconds at this size.
+COARSEST = 400
+#: Couplings below this share of the diagonal join no aggregate, so that aggregates follow stretched cells.
+WEAK_COUPLING = 0.02
+
 
 class Resource:
     """Something that is freed at a known moment, in the same order on every rank."""
@@ -198,12 +203,49 @@ class Solver(Resource, ABC):
         return None
 
 
+class Level(Resource, ABC):
+    """One level of a multigrid hierarchy: its A and E, and the prolongator P from the next. All is collective."""
+
+    #: The combination of A and E that was set last.
+    operator: Operator
+
+    def __init__(self, layout: Layout) -> None:
+        super().__init__(layout.backend)
+        self.layout = layout
+
+    @abstractmethod
+    def diagonals(self) -> list[np.ndarray]:
+        """This rank's part of those of A and E."""
+
+    @abstractmethod
+    def combine(self, alpha: complex, beta: complex) -> None:
+        """Make `operator` alpha A + beta E, in place."""
+
+    @abstractmethod
+    def sweep(self, B: np.ndarray, X: np.ndarray, forward: bool) -> None:
+        """Gauss-Seidel on each rank's own rows: forward from X = 0, or backward from X."""
+
+    @abstractmethod
+    def restrict(self, R: np.ndarray, out: np.ndarray) -> None:
+        """out = Pᵀ R."""
+
+    @abstractmethod
+    def add_prolonged(self, coarse: np.ndarray, X: np.ndarray) -> None:
+        """X += P `coarse`."""
+
+    @abstractmethod
+    def adjoint(self) -> Level:
+        """The level of A* and E*, with the same prolongator."""
+
+
 class Backend(ABC):
     """Owns every resource of a solve, and frees what is left on leaving its `with` block."""
 
     name: str
     dtype: np.dtype
     can_factor = True
+    #: Why multigrid cannot be had, if it cannot.
+    multigrid_obstacle: str | None = None
 
     def __init__(self, group: Group) -> None:
         self.group = group
@@ -231,6 +273,9 @@ class Backend(ABC):
         share, extra = divmod(size, self.group.size)
         return Layout(self, tuple(share * rank + min(rank, extra) for rank in range(self.group.size + 1)))
 
+    def identity(self, layout: Layout) -> Operator:
+        return self.matrix(layout, sp.eye(layout.local_size, layout.size, layout.start, format="csr"))
+
     def event(self, name: str) -> AbstractContextManager:
         """Marks a phase in the back end's own profile."""
         return nullcontext()
@@ -255,8 +300,12 @@ class Backend(ABC):
         """An operator from this rank's rows, CSR or dense. Collective."""
 
     @abstractmethod
-    def factor(self, A: Operator, definite: bool) -> Solver:
-        """A direct solver. `definite` says that A looks Hermitian positive definite. Collective."""
+    def factor(self, A: Operator, definite: bool, entries: float = 0.0) -> Solver:
+        """Factor an A that looks positive `definite`, with factors of about these `entries`. Collective."""
+
+    @abstractmethod
+    def levels(self, A: Operator, E: Operator | None, hermitian: bool, sign: float) -> list[Level]:
+        """By smoothed aggregation on the symmetric part of `sign` A, finest first. Collective."""
 
     @abstractmethod
     def preconditioner(self, A: Operator, kind: str, definite: bool) -> Solver:

@@ -13,11 +13,14 @@ from slepc4py import SLEPc
 
 from ..errors import InputError
 from .base import Backend, Layout, Operator
-from .petsc import MatOperator, PetscBackend, ShellOperator
+from .petsc import PetscBackend
+from .petsc_operators import MatOperator, ShellOperator, row_layout
 from .petsc_views import local_rows
 
 NATIVE = ("seqaij", "mpiaij", "seqdense", "mpidense")
-CONVERTIBLE = ("aij", "sell", "dense", "diagonal")
+CONVERTIBLE = ("aij", "sell", "dense", "diagonal", "hypre")
+#: These have entries only if their parts do.
+COMPOSED = ("nest", "is", "transpose", "hermitiantranspose")
 
 
 def communicator(objects: dict[str, Any], comm: Any) -> Any:
@@ -30,12 +33,6 @@ def communicator(objects: dict[str, Any], comm: Any) -> Any:
             raise InputError(f"{name} lives on another communicator than the rest of the input")
         comm = own if comm is None else comm
     return comm
-
-
-def row_layout(backend: Backend, item: Any) -> Layout:
-    sizes = item.getSizes()
-    local = sizes[0] if isinstance(item, PETSc.Vec) else sizes[0][0]
-    return Layout(backend, (0, *np.cumsum(backend.group.allgather(local)).tolist()))
 
 
 def shape_of(name: str, item: Any) -> tuple[int, int]:
@@ -58,16 +55,43 @@ def as_operator(backend: Backend, name: str, mat: Any, layout: Layout | None) ->
     own, kind = row_layout(backend, mat), mat.getType()
     layout = layout or own
     in_place = own.offsets == layout.offsets and list(mat.getOwnershipRangesColumn()) == list(own.offsets)
-    if not any(family in kind for family in CONVERTIBLE):
+    converted = None if kind in NATIVE else _as_aij(backend, mat)
+    if kind not in NATIVE and converted is None:
         if not in_place:
             raise InputError(f"the rows and columns of the shell {name} must be split among the ranks as A's rows")
         return ShellOperator(own, mat, owned=False)
-    native = kind in NATIVE
-    operator = MatOperator(own, mat if native else mat.convert("aij", PETSc.Mat()), owned=not native)
+    operator = MatOperator(own, converted or mat, owned=converted is not None)
     if in_place:
         return operator
     with operator:
         return backend.matrix(layout, layout.take(operator.rows(), own))
+
+
+def _as_aij(backend: Backend, mat: Any) -> Any:
+    """A copy in AIJ form, or None if the matrix has no entries. Collective."""
+    if not _may_have_entries(mat):
+        return None
+    try:
+        converted = mat.convert("aij", PETSc.Mat())
+    except PETSc.Error as error:  # the transpose of a shell, which petsc4py cannot look into
+        backend.group.end_unless_shared(error)
+        return None
+    if converted.getType() in NATIVE:
+        return converted
+    converted.destroy()
+    return None
+
+
+def _may_have_entries(mat: Any) -> bool:
+    """PETSc would also convert a shell, with a product for each column."""
+    kind = mat.getType()
+    if kind == "nest":
+        parts = [mat.getNestSubMatrix(i, j) for i, j in np.ndindex(mat.getNestSize())]
+        found = all(_may_have_entries(part) for part in parts if part.handle)
+        for part in parts:
+            part.destroy()
+        return found
+    return kind in COMPOSED or any(family in kind for family in CONVERTIBLE)
 
 
 def block_rows(backend: Backend, name: str, item: Any) -> tuple[Layout, np.ndarray]:
@@ -79,9 +103,10 @@ def block_rows(backend: Backend, name: str, item: Any) -> tuple[Layout, np.ndarr
         return layout, _bv_rows(item)
     if "dense" in item.getType():
         return layout, local_rows(item).copy(order="F")
-    if item.getType() not in NATIVE:
-        raise InputError(f"{name} is a Mat of type {item.getType()}: a block must be dense or AIJ")
-    dense = item.convert("dense", PETSc.Mat())
+    if (sparse := _as_aij(backend, item)) is None:
+        raise InputError(f"{name} is a Mat of type {item.getType()}, but a block must have entries")
+    dense = sparse.convert("dense", PETSc.Mat())
+    sparse.destroy()
     rows = local_rows(dense).copy(order="F")
     dense.destroy()
     return layout, rows

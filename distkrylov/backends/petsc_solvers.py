@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 from petsc4py import PETSc
@@ -11,44 +10,14 @@ from petsc4py import PETSc
 from ..errors import InputError
 from ..records import Reason, Stop
 from .base import Operator, Solver
-from .petsc_views import column_pairs, dense_view
-from .serial import superlu
+from .petsc_views import column_pairs
 
 PREFIX = "inner_"
 #: Only a guard against running forever: twice PETSc's default.
 MAX_ITERATIONS = 20_000
 #: PETSc's default.
 GMRES_RESTART = 30
-UNKNOWN_TYPE, OUT_OF_MEMORY = 86, 55  # PETSc's error codes
-
-
-def parallel_package() -> str | None:
-    return next((name for name in ("mumps", "superlu_dist") if PETSc.Sys.hasExternalPackage(name)), None)
-
-
-def factor(A: Operator, definite: bool) -> Solver:
-    """Try the factorisations that this build has, fastest first."""
-    real = A.backend.dtype.kind != "c"  # MUMPS's Cholesky has no Hermitian form
-    if A.layout.group.size > 1:
-        package = parallel_package()
-        if package is None:
-            raise InputError(
-                "a direct solve on several ranks needs a PETSc built with MUMPS or SuperLU_DIST, "
-                "and this one has neither: use inner='iterative' (--inner iterative), or one rank"
-            )
-        attempts = [("cholesky" if definite and real and package == "mumps" else "lu", package)]
-    elif PETSc.Sys.hasExternalPackage("suitesparse"):
-        attempts = [("cholesky", "cholmod")] * (definite and real) + [("lu", "umfpack")]
-    elif definite:
-        attempts = [("lu", "petsc")]
-    else:
-        return superlu(A)  # PETSc's own LU does not pivot
-    for kind, package in attempts[:-1]:
-        try:
-            return Direct(A, kind, package)
-        except Stop:
-            continue
-    return Direct(A, *attempts[-1])
+UNKNOWN_TYPE = 86  # PETSc's error code
 
 
 class KspSolver(Solver):
@@ -111,49 +80,6 @@ class _Adjoint(Solver):
         for b, x in column_pairs(self._original.vectors, np.asfortranarray(B.conj()), out):
             self._original.ksp.solveTranspose(b, x)
         np.conjugate(out, out=out)
-
-
-class Direct(KspSolver):
-    """Factored once. All columns go through one solve."""
-
-    def __init__(self, A: Operator, kind: str, package: str) -> None:
-        super().__init__(A)
-        self.ksp.setType("preonly")
-        self.pc.setType(kind)
-        self.pc.setFactorSolverType(package)
-        if package == "petsc":
-            self.pc.setFactorPivot(zeropivot=np.finfo(float).tiny)  # the default is an absolute 2e-14
-        if kind == "cholesky":
-            A.mat.setOption(PETSc.Mat.Option.SYMMETRIC, True)  # type: ignore[attr-defined]
-        self.factors: Any = None
-        try:
-            if self.backend.inner_option("pc_type") in (None, "lu", "cholesky"):  # any other is not exact
-                self.pc.setFromOptions()
-            self.pc.setFactorSetUpSolverType()
-            self.factors = self.pc.getFactorMatrix()
-            if self.pc.getFactorSolverType() == "mumps" and self.factors.getMumpsIcntl(14) <= 35:
-                self.factors.setMumpsIcntl(14, 60)  # room for the fill that pivoting adds
-            self.ksp.setUp()
-            # petsc4py 3.18 shows a failed factorisation only through a solve.
-            x, y = self.vectors
-            x.set(1)
-            self.ksp.solve(x, y)
-            failure = "" if self.ksp.getConvergedReason() > 0 and np.isfinite(y.norm()) else "singular"
-        except PETSc.Error as error:
-            self.layout.group.end_unless_shared(error)
-            failure = "too large for the memory" if error.ierr == OUT_OF_MEMORY else "singular or too large"
-        if failure:
-            self.free()
-            raise Stop(Reason.INNER_SOLVE, f"the factorisation ({kind}, {package}) found the matrix {failure}")
-
-    def solve(self, B: np.ndarray, out: np.ndarray, scratch: np.ndarray) -> None:
-        with dense_view(self.layout, B) as source, dense_view(self.layout, out) as target:
-            self.factors.matSolve(source, target)
-
-    def release(self) -> None:
-        if self.factors is not None:
-            self.factors.destroy()
-        super().release()
 
 
 class Preconditioner(KspSolver):

@@ -3,14 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from importlib.util import find_spec
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
 from ..errors import InputError
-from ..records import Reason, Stop
-from .base import Backend, Block, Layout, Operator, Solver
+from ..records import Reason, SingularMatrix, Stop
+from .base import Backend, Block, Layout, Level, Operator, Solver
 from .group import Group
 
 
@@ -20,6 +21,8 @@ class SerialBackend(Backend):
     def __init__(self) -> None:
         super().__init__(Group())
         self.dtype = np.dtype(float)
+        if find_spec("pyamg") is None:
+            self.multigrid_obstacle = "multigrid needs PyAMG on the embedded back end: install the extra [amg]"
 
     def admit(self, name: str, dtype: np.dtype) -> None:
         if dtype.kind == "c":
@@ -33,8 +36,13 @@ class SerialBackend(Backend):
     def matrix(self, layout: Layout, rows: Any) -> Operator:
         return Matrix(layout, rows)
 
-    def factor(self, A: Operator, definite: bool) -> Solver:
+    def factor(self, A: Operator, definite: bool, entries: float = 0.0) -> Solver:
         return superlu(A)
+
+    def levels(self, A: Operator, E: Operator | None, hermitian: bool, sign: float) -> list[Level]:
+        from .serial_levels import levels
+
+        return levels(A, E, hermitian, sign)
 
     def preconditioner(self, A: Operator, kind: str, definite: bool) -> Solver:
         if kind == "jacobi":
@@ -43,7 +51,7 @@ class SerialBackend(Backend):
             return Function(self, lambda B, trans: (weights if trans == "N" else weights.conj()) * B)
         if kind in ("ilu", "icc"):
             return Function(self, _incomplete_lu(A.rows().astype(self.dtype), definite))
-        raise InputError(f"pc={kind!r} needs PETSc; the embedded back end has none, jacobi, ilu and icc")
+        raise InputError(f"pc={kind!r} needs PETSc; the embedded back end has none, jacobi, ilu, icc and multigrid")
 
     def ksp(self, A: Operator, kind: str | None, definite: bool, tol: float, count: Callable) -> Solver:
         raise InputError("inner='ksp' needs PETSc; the embedded back end has 'direct' and 'iterative'")
@@ -147,8 +155,9 @@ def superlu(A: Operator) -> Solver:
         return Function(A.backend, factors.solve)
     except RuntimeError as error:
         if "singular" in str(error):
-            raise Stop(Reason.INNER_SOLVE, "the LU factorisation found a singular matrix") from None
-        raise Stop(Reason.INNER_SOLVE, f"the LU factorisation failed ({error})") from None
+            raise SingularMatrix(Reason.INNER_SOLVE, "the LU factorisation found a singular matrix") from None
+        cause = "ran out of memory" if "alloc" in str(error).lower() else "failed"
+        raise Stop(Reason.INNER_SOLVE, f"the LU factorisation {cause} ({error})") from None
     except MemoryError:
         raise Stop(Reason.INNER_SOLVE, "the LU factorisation ran out of memory") from None
 

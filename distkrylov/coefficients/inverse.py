@@ -9,7 +9,9 @@ from ..errors import InputError
 from ..inner.block_krylov import BlockKrylov
 from ..inner.shifted import shifted
 from ..runtime.meter import phase
-from ..runtime.options import Options
+from ..runtime.options import MULTIGRID, Options
+from .multigrid_solver import MultigridSolver
+from .recycling import Recycler
 from .side import Side
 
 #: The paper's: inner solves to 1e-8 for a tolerance of 1e-6.
@@ -32,6 +34,22 @@ def inner_kind(side: Side, options: Options) -> str:
     return "direct" if side.assembled and options.pc is None else "iterative"
 
 
+def uses_multigrid(side: Side, options: Options) -> bool:
+    return options.pc == MULTIGRID and inner_kind(side, options) == "iterative"
+
+
+def multigrid_obstacle(side: Side) -> str | None:
+    if not side.assembled:
+        return f"multigrid needs the entries of {side.name}, which is matrix-free: use inner='iterative'"
+    if not (side.traits.signed_diagonal and side.mass_traits.signed_diagonal):
+        return f"multigrid needs diagonals of one sign in {side.name} and E, which a second-order form lacks"
+    return side.backend.multigrid_obstacle
+
+
+def _tolerance(options: Options) -> float:
+    return options.inner_tol or max(INNER_TOL_RATIO * options.tol, LEAST_INNER_TOL)
+
+
 class Inverse(Resource):
     """Solves with one shift. Its layout is doubled if the shift is complex and the back end real."""
 
@@ -52,20 +70,27 @@ class Inverse(Resource):
         with phase("factorization"):
             if of_adjoint and self.is_direct and (solver := of_adjoint.solver.adjoint()):
                 self.solver, self._scale = solver, of_adjoint._scale
+            elif uses_multigrid(side, options):
+                if obstacle := multigrid_obstacle(side):
+                    raise InputError(obstacle)
+                self._scale = traits.sign
+                self.solver = MultigridSolver(side, shift, definite, _tolerance(options))
             else:
                 self._operator = shifted(side.A, side.E, shift, self._scale)
                 self.solver = self._build(self._operator, options, definite, of_adjoint)
 
     def _build(self, operator: Operator, options: Options, definite: bool, of_adjoint: Inverse | None) -> Solver:
         side, backend = self.side, self.backend
-        kind, tol = inner_kind(side, options), options.inner_tol or max(INNER_TOL_RATIO * options.tol, LEAST_INNER_TOL)
+        kind, tol = inner_kind(side, options), _tolerance(options)
         pc = backend.inner_option("pc_type") or options.pc
         if not operator.assembled and (kind == "direct" or pc not in (None, "none")):
             wish = "a direct inner solve" if kind == "direct" else f"pc={pc!r}"
             raise InputError(f"{wish} needs the entries of {side.name}, which is matrix-free: use inner='iterative'")
         if kind == "direct":
             side.stats.factorizations += 1
-            return backend.factor(operator, definite)
+            return backend.factor(
+                operator, definite, side.fill.entries * (operator.layout.size / side.layout.size) ** 2
+            )
         columns_each = operator.layout.size // side.layout.size
         if kind == "ksp":
             return backend.ksp(operator, pc, definite, tol, lambda n: side.count(n, columns_each * n))
@@ -80,6 +105,11 @@ class Inverse(Resource):
             shared = getattr(of_adjoint and of_adjoint.solver, "preconditioner", None)
             preconditioner = (shared and shared.adjoint()) or backend.preconditioner(operator, pc, definite)
         return BlockKrylov(operator.layout, multiply, preconditioner, definite, tol)
+
+    def aim(self, allowed: np.ndarray | None, recycler: Recycler | None) -> None:
+        """Let a multigrid solve start from the recycler's guess, and end at these residual norms of its columns."""
+        if isinstance(self.solver, MultigridSolver) and allowed is not None:
+            self.solver.allowed, self.solver.recycler = allowed, recycler
 
     def solve(self, B: np.ndarray, out: np.ndarray, scratch: np.ndarray) -> None:
         if B.shape[1]:

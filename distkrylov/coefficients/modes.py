@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.linalg as la
 
-from ..linalg.tall import EPS, adjoint, gram, hermitian_part, inner, probe_block
+from ..linalg.tall import EPS, adjoint, gram, inner, probe_block, whitening
 from ..records import Stop
 from ..runtime.options import Options
 from .inverse import Inverse
@@ -42,16 +42,6 @@ def ritz_pairs(side: Side, blocks: Sequence[np.ndarray]) -> tuple[np.ndarray, np
     products = np.stack([gram([V]), inner(V, side.A.times(V)), inner(V, side.times_mass(V))])
     values, coefficients = side.group.reduce(products, decompose)
     return values, V @ coefficients
-
-
-def whitening(G: np.ndarray) -> np.ndarray:
-    """Q with Q* G Q = I, on the independent part of the columns whose Gram matrix is G."""
-    norms = np.sqrt(G.diagonal().real)
-    norms[norms == 0] = 1
-    squares, directions = np.linalg.eigh(hermitian_part(G / norms / norms[:, None]))
-    # Directions below this keep fewer than five digits in a Gram matrix.
-    independent = squares > 1e-11 * squares[-1]
-    return directions[:, independent] / np.sqrt(squares[independent]) / norms[:, None]
 
 
 def mode_near(side: Side, guess: complex, start: np.ndarray | None = None) -> Mode | None:

@@ -9,6 +9,7 @@ import numpy as np
 from ..backends.base import Operator
 from ..inner.fill import Fill, estimate_fill
 from ..inner.mass import MassSolver
+from ..inner.multigrid import Hierarchy
 from ..records import Stats
 from ..runtime.meter import phase
 from .traits import IDENTITY, examine
@@ -24,6 +25,8 @@ class Side:
         self.mass_traits = examine(E, "E", stats) if E else IDENTITY
         #: Whether A is known to have a null vector. A method that finds one says so here.
         self.is_singular = self.traits.conserves
+        #: The side of the adjoint operators, whose multigrid hierarchy then serves here too.
+        self.adjoint_of: Side | None = None
         self._mass_solver: MassSolver | None = None
 
     @property
@@ -50,8 +53,8 @@ class Side:
 
     def require_regular_mass(self) -> None:
         if self.E and not self._mass_solver:
-            mass = self.mass_traits
-            self._mass_solver = MassSolver(self.E, mass.hermitian and mass.sign > 0, mass.norm, self.stats)
+            mass, cheap = self.mass_traits, self.can_factor_cheaply
+            self._mass_solver = MassSolver(self.E, mass.hermitian and mass.sign > 0, mass.norm, self.stats, cheap)
 
     def count(self, calls: int, matvecs: int) -> None:
         if self.name == "A":
@@ -82,6 +85,26 @@ class Side:
         self.require_regular_mass()
         if self._mass_solver:
             self._mass_solver.solve(X)
+
+    @cached_property
+    def adjoints(self) -> list[Operator | None]:
+        """A* and E*, each only if it is another operator than A or E. Collective."""
+        pairs = (self.name, self.A, self.traits), ("E", self.E, self.mass_traits)
+        return [None if M is None or traits.hermitian else M.adjoint(name) for name, M, traits in pairs]
+
+    @cached_property
+    def hierarchy(self) -> Hierarchy:
+        """Collective."""
+        with phase("hierarchy"):
+            if self.adjoint_of:
+                return self.adjoint_of.hierarchy if self.hermitian else self.adjoint_of.hierarchy.adjoint()
+            return Hierarchy(
+                self.backend.levels(self.A, self.E, self.traits.hermitian, self.traits.sign), self.traits.sign
+            )
+
+    def drop_hierarchy(self) -> None:
+        if hierarchy := self.__dict__.pop("hierarchy", None):
+            hierarchy.free()
 
     @cached_property
     def fill(self) -> Fill:

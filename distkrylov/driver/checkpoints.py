@@ -25,6 +25,8 @@ from ..store.folder import SIDES, Arrays, Store, on_rank_zero
 
 #: Without `checkpoint_every`, saving takes a tenth of the time that the work between two saves does.
 WORK_PER_SAVE = 10
+#: So ADI risks ten seconds of work before its first save.
+UNTIMED_SECONDS = 1.0
 
 
 class Checkpoints(Resource):
@@ -55,12 +57,20 @@ class Checkpoints(Resource):
     def release(self) -> None:
         self.store.free()
 
-    def save(self, last: bool) -> None:
+    def is_due(self) -> bool:
+        """For a method that would have to make a boundary for it. That is work too, of a size not known at first."""
+        return self._has_passed(max(self.clock.save_seconds + self.clock.update_seconds, UNTIMED_SECONDS))
+
+    def _has_passed(self, cost: float) -> bool:
+        interval = WORK_PER_SAVE * cost if self.every is None else self.every
+        return self.problem.group.decide(lambda: time.monotonic() - self._saved_at >= interval)
+
+    def save(self, due: bool) -> None:
+        """With `due`, the time since the last save does not count."""
         group, iterate, stats = self.problem.group, self.iterate, self.journal.stats
-        interval = WORK_PER_SAVE * self.clock.save_seconds if self.every is None else self.every
-        started = time.monotonic()
-        if not last and not group.decide(lambda: started - self._saved_at >= interval):
+        if not due and not self._has_passed(self.clock.save_seconds):
             return
+        started = time.monotonic()
         arrays = self._arrays("", iterate.solution)
         if not self.units:  # in other units the residual's factors are not orthonormal, so it is computed anew
             arrays |= self._arrays("residual_", iterate.residual)

@@ -115,7 +115,7 @@ def _begun(
         if journal.resumed_from is not None:
             run.restarts_before = journal.stats.restarts
             journal.stats.restarts += bool(iterate.width)
-        run.on_boundary = checkpoints.save
+        run.on_boundary, run.boundary_is_due = checkpoints.save, checkpoints.is_due
         yield attempt
 
 

@@ -16,12 +16,19 @@ from ..records import Reason, Stop
 MAX_STEPS = 20_000
 #: GMRES with fewer blocks than this crawls, so a wide right-hand side is split instead.
 GMRES_BLOCKS = 10
+#: CG's residual may rise at first, so a preconditioner gets these steps before it is judged.
+TRIAL_STEPS = 15
 
 
 class BlockKrylov(Solver):
     """Block CG while the operator proves definite, block GMRES otherwise. All vectors live in the scratch."""
 
     least_scratch = 4
+    #: Whether GMRES keeps its preconditioned blocks. That takes twice the room, and saves a dear last application.
+    flexible = False
+    #: It gives up once its steps have reduced the residual by less than this factor each.
+    slowest_rate = 1.0
+    max_steps = MAX_STEPS
 
     def __init__(
         self,
@@ -35,18 +42,22 @@ class BlockKrylov(Solver):
         super().__init__(layout.backend)
         self.group, self.multiply, self.preconditioner = layout.group, multiply, preconditioner
         self.definite, self.tol, self.interruptible = definite, tol, interruptible
+        self._allowed: np.ndarray | None = None
+        self._norms: list[float] = []
 
     def release(self) -> None:
         if self.preconditioner:
             self.preconditioner.free()
 
-    def solve(self, B: np.ndarray, out: np.ndarray, scratch: np.ndarray) -> None:
+    def solve(self, B: np.ndarray, out: np.ndarray, scratch: np.ndarray, allowed: np.ndarray | None = None) -> None:
+        """`allowed` has a residual norm for each column, in place of the relative tolerance."""
         room, done = scratch.shape[1], 0
         if room < self.least_scratch:
             raise Stop(Reason.MEM_MAX, "mem_max leaves no room for the inner solver: raise it")
         self.used_scratch = 0
         while done < B.shape[1]:
             part = slice(done, done + max(1, room // (3 if self.definite else GMRES_BLOCKS)))
+            self._allowed, self._norms = None if allowed is None else allowed[part], []
             out[:, part] = 0
             if not self.definite:
                 self._gmres(B[:, part], out[:, part], scratch)
@@ -66,9 +77,9 @@ class BlockKrylov(Solver):
         residuals = Basis(self.group, Q)
         Q[:] = B
         sigma = residuals.extend(width).remainder
-        goal = self.tol * np.linalg.norm(sigma, axis=0)
+        goal = self._goal(sigma)
         carried = np.zeros((0, len(sigma)), B.dtype)
-        for _ in range(MAX_STEPS):
+        for _ in range(self.max_steps):
             if self._converged(np.linalg.norm(sigma, axis=0), goal):
                 return True
             q, p, t = (block[:, : len(sigma)] for block in (Q, P, T))
@@ -85,35 +96,47 @@ class BlockKrylov(Solver):
             residuals.clear()
             zeta = residuals.extend(len(sigma)).remainder
             sigma, carried = zeta @ sigma, inverses[1] @ adjoint(zeta)
-        raise Stop(Reason.INNER_SOLVE, f"block CG did not converge in {MAX_STEPS} steps: try a preconditioner")
+        raise Stop(Reason.INNER_SOLVE, f"block CG did not converge in {self.max_steps} steps: try a preconditioner")
 
     def _gmres(self, B: np.ndarray, X: np.ndarray, scratch: np.ndarray) -> None:
         """Preconditioned from the right, and restarted when the scratch is full."""
         width = B.shape[1]
-        T, basis = scratch[:, :width], Basis(self.group, scratch[:, width:])
+        flexible = self.flexible and scratch.shape[1] >= GMRES_BLOCKS * width
+        kept = (scratch.shape[1] - width) // 2 if flexible else width
+        T, basis = scratch[:, :kept], Basis(self.group, scratch[:, kept:])
         basis.spare(width)[:] = B
         start = basis.extend(width).remainder
-        goal, steps = self.tol * np.linalg.norm(start, axis=0), 0
+        goal, steps = self._goal(start), 0
         while True:
             problem, closed = _LeastSquares(start), 0
             norms = before = np.linalg.norm(start, axis=0)
-            while not self._converged(norms, goal) and basis.spare().shape[1] >= basis.size - closed:
+            while (
+                not (done := self._converged(norms, goal))
+                and basis.spare().shape[1] >= basis.size - closed
+                and (not flexible or basis.size <= kept)
+            ):
                 block = basis.columns[:, closed : basis.size]
+                place = T[:, closed : basis.size] if flexible else T[:, : block.shape[1]]
                 closed, p = basis.size, block.shape[1]
-                self.used_scratch = max(self.used_scratch, width + closed + p)
-                self.multiply(self._precondition(block, T[:, :p]), basis.spare(p))
+                self.used_scratch = max(self.used_scratch, (closed if flexible else width) + closed + p)
+                self.multiply(self._precondition(block, place), basis.spare(p))
                 step = basis.extend(p)
                 column = np.vstack([step.overlap, step.remainder])
                 norms = self.group.decide(lambda column=column, problem=problem: problem.add(column))  # type: ignore[misc]
                 steps += 1
             coefficients, remaining = self.group.decide(problem.solve)
-            combine([basis.columns[:, :closed]], coefficients, T)
-            combine([basis.columns[:, : basis.size]], remaining, basis.columns[:, :width])
-            X += self._precondition(T, basis.columns[:, width : 2 * width])
-            if self._converged(norms, goal):
+            if flexible:
+                accumulate(X, T[:, :closed], coefficients)
+            else:
+                combine([basis.columns[:, :closed]], coefficients, T)
+            if not done:
+                combine([basis.columns[:, : basis.size]], remaining, basis.columns[:, :width])
+            if not flexible:
+                X += self._precondition(T, basis.columns[:, width : 2 * width])
+            if done:
                 return
             # At half a percent a cycle, eight digits would take thousands of cycles.
-            if steps > MAX_STEPS or np.linalg.norm(norms) > 0.995 * np.linalg.norm(before):
+            if steps > self.max_steps or np.linalg.norm(norms) > 0.995 * np.linalg.norm(before):
                 raise Stop(
                     Reason.INNER_SOLVE,
                     f"block GMRES stalled with {scratch.shape[1]} vectors: raise mem_max or use a preconditioner",
@@ -124,7 +147,22 @@ class BlockKrylov(Solver):
     def _converged(self, norms: np.ndarray, goal: np.ndarray) -> bool:
         if self.interruptible and self.group.request:
             raise Stop.on_request(self.group.request)
-        return self.group.decide(lambda: bool(np.all(norms <= goal)))
+        self._norms.append(float(np.linalg.norm(norms)))
+
+        def judge() -> bool:
+            steps, done = len(self._norms) - 1, bool(np.all(norms <= goal))
+            if not done and self.slowest_rate < 1 and steps >= TRIAL_STEPS:
+                rate = (min(self._norms) / self._norms[0]) ** (1 / steps)
+                if not rate <= self.slowest_rate:
+                    raise Stop(
+                        Reason.INNER_SOLVE, f"the preconditioner gains too little: a factor of {rate:.2f} a step"
+                    )
+            return done
+
+        return self.group.decide(judge)
+
+    def _goal(self, start: np.ndarray) -> np.ndarray:
+        return self.tol * np.linalg.norm(start, axis=0) if self._allowed is None else self._allowed
 
     def _precondition(self, X: np.ndarray, out: np.ndarray) -> np.ndarray:
         if self.preconditioner is None:

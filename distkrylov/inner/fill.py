@@ -8,11 +8,13 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.sparse as sp
 
-from ..backends.base import Operator
+from ..backends.base import Layout, Operator
 from ..runtime.meter import phase
 
 #: The middle level of a breadth-first search on a mesh is about this much wider than the mean.
 PEAK_OVER_MEAN = 2.2
+#: A search across ranks costs a message a level, and every rank holds its front. Beyond these it is extrapolated.
+MOST_LEVELS, WIDEST_FRONT = 400, 100_000
 
 
 @dataclass(frozen=True)
@@ -21,6 +23,10 @@ class Fill:
 
     rows: int
     separator: float
+    #: The levels of the search, and the entries of A and of A + shift · E.
+    diameter: float
+    matrix_entries: float
+    shifted_entries: float
 
     @property
     def entries(self) -> float:
@@ -39,26 +45,50 @@ class Fill:
 
 
 def estimate_fill(A: Operator, E: Operator | None) -> Fill:
-    """Each rank measures the graph of its own rows and extrapolates to the whole. Collective."""
+    """The same for any order of the rows, and however they are split. Collective."""
     layout = A.layout
     with phase("setup"):
-        rows = A.rows() if E is None else abs(A.rows()) + abs(E.rows())
-        whole = layout.local_size == layout.size
-        block = rows if whole else rows[:, layout.start : layout.stop]
-        reached, levels = _search(block) if layout.local_size > 1 else (0, 1)
-        width = max(1.0, PEAK_OVER_MEAN * reached / levels)
-        if whole:
-            separator = width
-        elif reached > layout.local_size / 2:
-            separator = width * (layout.size / reached) ** (math.log(width) / math.log(reached))
-        else:  # the rows of this rank do not hang together, so all that we know is the cut
-            ghosts = np.unique(rows.indices)
-            separator = float(np.sum((ghosts < layout.start) | (ghosts >= layout.stop)))
-        mean = layout.group.sum([separator * layout.local_size / layout.size])[0]
-    return Fill(layout.size, min(float(mean), layout.size))
+        # A mass matrix mostly has all of A's couplings. A search on both is only needed if one falls apart.
+        counts = layout.group.sum([float(M.entries or 0) if M else 0.0 for M in (A, E)])
+        graph = (E if E and counts[1] >= counts[0] else A).rows()
+        reached, levels = _search(graph) if layout.group.size == 1 else _search_together(layout, graph)
+        if reached < layout.size / 2 and (E or layout.group.size > 1):
+            parts = [M for M in (A, E) if M]
+            with A.backend.scope():
+                graph = sum(abs(M.rows()) + abs(M.adjoint("").rows()) for M in parts)
+            reached, levels = _search(graph) if layout.group.size == 1 else _search_together(layout, graph)
+    separator = min(max(1.0, PEAK_OVER_MEAN * reached / levels), layout.size)
+    return Fill(layout.size, separator, levels, float(counts[0]), float(counts.max()))
 
 
-def _search(block: sp.csr_matrix) -> tuple[int, int]:
+def _search_together(layout: Layout, rows: sp.csr_matrix) -> tuple[float, float]:
+    """The same search across the ranks, which pass each other only its front."""
+    group, degrees = layout.group, np.diff(rows.indptr)
+    own = (int(degrees.max()), -layout.start - int(np.argmax(degrees))) if len(degrees) else (-1, 0)
+    start = -max(group.allgather(own))[1]
+    for _ in range(2):  # the first search ends at the edge of the graph
+        unseen, front, sizes = np.ones(layout.local_size, bool), np.array([start]), [0]
+        while len(sizes) <= MOST_LEVELS and len(front) <= WIDEST_FRONT:
+            mine = front[(front >= layout.start) & (front < layout.stop)] - layout.start
+            mine = np.unique(mine[unseen[mine]])
+            unseen[mine] = False
+            near = rows[mine].indices
+            local = (near >= layout.start) & (near < layout.stop)
+            near = np.unique(np.concatenate([near[~local], near[local][unseen[near[local] - layout.start]]]))
+            counts, lasts, fronts = zip(*group.allgather((len(mine), mine[-1:] + layout.start, near)), strict=True)
+            if not sum(counts):
+                break
+            sizes.append(sizes[-1] + sum(counts))
+            start, front = int(np.concatenate(lasts)[-1]), np.concatenate(fronts)
+        else:
+            # The reach grows as a power of the levels, which is the dimension of the mesh.
+            levels = len(sizes) - 1
+            dimension = max(1.0, math.log(sizes[-1] / sizes[max(levels // 2, 1)]) / math.log(2))
+            return layout.size, levels * (layout.size / sizes[-1]) ** (1 / dimension)
+    return sizes[-1], len(sizes) - 1
+
+
+def _search(block: sp.csr_matrix) -> tuple[float, float]:
     """The nodes and the levels of a breadth-first search from the edge of the graph."""
     from scipy.sparse.csgraph import breadth_first_order
 

@@ -8,7 +8,7 @@ from ..coefficients.inverse import Inverse
 from ..coefficients.modes import BLUR
 from ..coefficients.side import Side
 from ..linalg.tall import gram, probe_block
-from ..records import Reason, Stop
+from ..records import Reason, SingularMatrix, Stop
 from ..runtime.options import Options
 from ..state.budget import Budget
 from .space import PolynomialSpace
@@ -24,13 +24,13 @@ class ExtendedSpace(PolynomialSpace):
         """With `regular`, an A that only rounding keeps from being singular is refused too."""
         try:
             if regular and side.is_singular:
-                raise Stop(Reason.INNER_SOLVE, "it is singular")
+                raise SingularMatrix(Reason.INNER_SOLVE, "it is singular")
             self.inverse = Inverse(side, options)
             if regular and self.inverse.is_direct and self._grows_without_bound(side):
                 self.inverse.free()
-                raise Stop(Reason.INNER_SOLVE, "it is singular")
+                raise SingularMatrix(Reason.INNER_SOLVE, "it is singular")
         except Stop as failure:
-            side.is_singular |= failure.advice.endswith(("singular", "singular matrix"))
+            side.is_singular |= isinstance(failure, SingularMatrix)
             raise Stop(failure.reason, f"EKSM must solve with {side.name}, but {failure.advice}") from None
         own = self.inverse.solver.own_vectors
         columns = min(columns, budget.share - own)

@@ -96,6 +96,16 @@ def combine(blocks: Sequence[np.ndarray], coefficients: np.ndarray, out: np.ndar
         out[tile] = total[:, :size].T
 
 
+def whitening(G: np.ndarray) -> np.ndarray:
+    """Q with Q* G Q = I, on the independent part of the columns whose Gram matrix is G."""
+    norms = np.sqrt(G.diagonal().real)
+    norms[norms == 0] = 1
+    squares, directions = np.linalg.eigh(hermitian_part(G / norms / norms[:, None]))
+    # Directions below this keep fewer than five digits in a Gram matrix.
+    independent = squares > 1e-11 * squares[-1]
+    return directions[:, independent] / np.sqrt(squares[independent]) / norms[:, None]
+
+
 def row_norms(X: np.ndarray) -> np.ndarray:
     return np.sqrt(np.einsum("ij,ij->i", X.conj(), X).real)
 

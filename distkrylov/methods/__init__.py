@@ -34,6 +34,6 @@ METHODS = {
     "two-pass": Method(two_pass, WindowedSpace.least_blocks, can_checkpoint=True, update_share=0.6),
     "eksm": Method(eksm, ExtendedSpace.least_blocks),
     "restarted-eksm": Method(restarted_eksm, ExtendedSpace.least_blocks, can_checkpoint=True),
-    "adi": Method(adi, LEAST_BLOCKS),
+    "adi": Method(adi, LEAST_BLOCKS, can_checkpoint=True),
     "dense": Method(dense, 0),
 }

@@ -11,30 +11,33 @@ A Lyapunov equation has one side, so y = z, U = V and T = W.
 from __future__ import annotations
 
 import math
+import time
+from collections.abc import Sequence
 from contextlib import ExitStack
 
 import numpy as np
 import scipy.linalg as la
 
-from ..backends.base import Resource
-from ..coefficients.inverse import Inverse, inner_kind
-from ..coefficients.modes import NullWatch, has_null_vector
+from ..coefficients.inverse import LEAST_INNER_TOL, inner_kind, uses_multigrid
+from ..coefficients.modes import has_null_vector
+from ..coefficients.multigrid_solver import ROUGHEST, multigrid_scratch
 from ..coefficients.side import Side
 from ..linalg.compress import factored_norm
 from ..linalg.running_sum import Correction
-from ..linalg.tall import accumulate
-from ..records import Reason, Stop
+from ..linalg.tall import row_norms
+from ..records import Reason, SingularMatrix, Stop
 from ..runtime.meter import phase
-from ..runtime.options import Options
 from ..state.budget import Budget
 from ..state.run import Run
-from .shifts import VALUES_PER_SHIFT, best_zeros, kept_from_zero, repeats_at, ritz_spectrum
+from .adi_side import AdiSide
+from .shifts import VALUES_PER_SHIFT, best_zeros, kept_from_zero, repeats_at
 
+NOT_SEPARATED = "The equation is singular, or its spectra are not separated as ADI needs: try eksm"
 #: The residual's factor, and the two blocks of a double step.
 LEAST_BLOCKS = 3
 #: New columns between compressions: about a solution's rank, so that neither part dominates the cost.
-#: Real shifts are taken from a quarter of them.
-BUFFER, RITZ_COLUMNS = 96, 24
+#: Multigrid takes a new shift at every step, and so about half as many.
+BUFFER, MULTIGRID_BUFFER = 96, 56
 #: Steps without a tenth of progress, and the growth over the best residual, that end the iteration.
 #: A lightly damped system gains little until each of hundreds of modes has had its shift; 1e8 is 1/√ε.
 PATIENCE, DIVERGENCE = 500, 1e8
@@ -43,20 +46,21 @@ MAX_STEPS, MAX_STEPS_BEFORE_DENSE = 20_000, 300
 
 
 def adi(run: Run) -> None:
+    account = run.iterate.account
     with ExitStack() as stack:
         iteration = _Iteration(run, stack)
         try:
-            while iteration.estimate > run.iterate.account.target:
+            while iteration.estimate > account.target:
                 iteration.choose_shifts()
                 iteration.step()
-                while iteration.estimate > run.iterate.account.target and reuse_pays(
+                while iteration.estimate > account.target and reuse_pays(
                     iteration.estimates, iteration.cost, iteration.price
                 ):
                     iteration.step()
         except Stop:
-            iteration.flush()
+            iteration.conclude()
             raise
-        iteration.flush()
+        iteration.conclude()
     if all(factor.watch.suspicious for factor in iteration.factors):
         for side in run.problem.sides:
             side.is_singular = side.is_singular or has_null_vector(side)
@@ -69,108 +73,43 @@ def reuse_pays(residuals: list[float], cost: float, price: float) -> bool:
     return price > 0 and gain > max(1.3 * average, 0.02)
 
 
-class _Factor(Resource):
-    """One side's residual factor, its buffer of new solution columns, and its current shifted solver."""
-
-    def __init__(
-        self, side: Side, budget: Budget, options: Options, rows: np.ndarray, buffer: int, scratch: int
-    ) -> None:
-        super().__init__(side.backend)
-        self.side, self.budget, self.options, self.W, self.room = side, budget, options, rows, scratch
-        self.buffer = side.layout.allocate(buffer)
-        self.filled = self._used = 0
-        self._held, self.watch = ExitStack(), NullWatch(side)
-
-    def release(self) -> None:
-        self._held.close()
-        self.buffer.free()
-        self.budget.hold(self, 0)
-
-    def recent_columns(self) -> np.ndarray:
-        """A real spectrum needs only a few to place the next shift. Any other gains from all that we have."""
-        self._used = max(self._used, self.filled)
-        if self.side.hermitian:
-            return self.buffer.array[:, max(0, self.filled - max(RITZ_COLUMNS, 2 * self.W.shape[1])) : self.filled]
-        return self.buffer.array[:, : self._used]
-
-    def set_shift(self, shift: complex) -> None:
-        self._held.close()
-        self.shift = shift
-        self.inverse = self._held.enter_context(Inverse(self.side, self.options, shift))
-        self.watch.look(self.inverse)
-        solver = self.inverse.solver
-        self._parts = self.inverse.layout.size // self.side.layout.size
-        if self._parts * solver.own_vectors > self.room:
-            raise Stop(Reason.MEM_MAX, "mem_max leaves no room for the inner solver: raise it")
-        columns = self.room // self._parts if solver.least_scratch else 0
-        self.scratch = self._held.enter_context(self.inverse.layout.allocate(columns))
-
-    def solve(self, double: bool) -> tuple[np.ndarray, np.ndarray]:
-        """Put a step's new columns in the buffer. Returns them, and V's coordinates in their blocks.
-
-        A double step also has V₂ = (A + conj(shift) E)⁻¹ W and the same solve with E V, in a real basis.
-        """
-        width, scratch = self.W.shape[1], self.scratch.array
-        new = self.buffer.array[:, self.filled : self.filled + (1 + double) * width]
-        first, second = new[:, :width], new[:, width:]
-        try:
-            if self._parts == 2:
-                rhs, V = (np.zeros((2 * len(new), width), order="F") for _ in range(2))
-                rhs[::2] = self.W
-                self.inverse.solve(rhs, V, scratch)
-                first[:], second[:] = V[::2], V[1::2] / -self.shift.imag
-                return new, np.array([1, -1j * self.shift.imag])
-            self.inverse.solve(self.W, first, scratch)
-            if double:
-                self.inverse.solve(self.side.times_mass(first), second, scratch)
-            return new, np.array([1, 0] if double else [1])
-        finally:
-            solver = self.inverse.solver
-            inner = self._parts * (solver.own_vectors + solver.used_scratch)
-            self.budget.hold(self, width + self.filled + new.shape[1] + inner)
-
-
 class _Iteration:
     def __init__(self, run: Run, stack: ExitStack) -> None:
-        self.run, self.real = run, run.problem.backend.dtype.kind != "c"
-        direct = all(inner_kind(side, run.options) == "direct" for side in run.problem.sides)
-        wanted = (run.iterate.width + max(BUFFER, 4 * run.iterate.width)) * (1 if direct else 3)
-        columns = run.budget.columns(wanted, at_most=wanted)
-        own = columns if direct else max(columns // 3, min(LEAST_BLOCKS * run.iterate.width, columns - 8), LEAST_BLOCKS)
+        self.run, sides, width = run, run.problem.sides, run.iterate.width
+        self.real = run.problem.backend.dtype.kind != "c"
+        direct = all(inner_kind(side, run.options) == "direct" for side in sides)
+        self.multigrid = all(uses_multigrid(side, run.options) for side in sides)
+        own, scratch = _share_out(run.budget, width, direct, sides if self.multigrid else [])
         residual = run.iterate.narrowed_residual(own // LEAST_BLOCKS)
         self.S, self.estimate = residual.core, run.problem.form.size(residual.core)
         self.factors = [
-            stack.enter_context(_Factor(side, run.budget, run.options, rows, own - residual.rank, columns - own))
-            for side, rows in zip(run.problem.sides, residual.factors, strict=True)
+            stack.enter_context(AdiSide(side, run.budget, run.options, rows, own - residual.rank, scratch))
+            for side, rows in zip(sides, residual.factors, strict=True)
         ]
         #: What a new shift costs, in steps.
-        self.price = max(side.fill.cost_in_solves for side in run.problem.sides) if direct else 0.0
+        self.price = max(side.fill.cost_in_solves for side in sides) if direct else 0.0
         self.cores: list[np.ndarray] = []
         self.upcoming: list[list[complex]] = []
         self.estimates, self.cost = [self.estimate], 0.0
 
     def choose_shifts(self) -> None:
         if not self.upcoming:
-            sizes = np.sqrt(abs(self.S.diagonal()))
-            spectra = [ritz_spectrum(f.side, [f.recent_columns()], f.W, sizes) for f in self.factors]
-            if len(spectra) == 2 and self.run.problem.is_singular:
+            sizes, problem = np.sqrt(abs(self.S.diagonal())), self.run.problem
+            spectra = [factor.spectrum(sizes) for factor in self.factors]
+            if len(spectra) == 2 and problem.is_singular:
                 spectra = kept_from_zero(spectra)
-            count = max(1, min(len(spectrum.values) for spectrum in spectra) // VALUES_PER_SHIFT)
+            count = 1 if self.multigrid else max(1, min(len(s.values) for s in spectra) // VALUES_PER_SHIFT)
             with phase("shifts"):
-                self.upcoming = self.run.problem.group.decide(
-                    lambda: best_zeros(spectra, self.real, repeats_at(self.price), count)
+                self.upcoming = problem.group.decide(
+                    lambda: best_zeros(spectra, self.real, repeats_at(self.price), count, self.multigrid)
                 )
         self.zeros = self.upcoming.pop(0)
         for factor, other in zip(self.factors, reversed(self.zeros), strict=True):
             try:
                 factor.set_shift(other.conjugate())
-            except Stop as failure:
-                if failure.reason is not Reason.INNER_SOLVE:
-                    raise
+            except SingularMatrix as failure:
                 raise Stop(
-                    Reason.INNER_SOLVE,
-                    f"with the shift {other.conjugate():.3g}, {failure.advice}. "
-                    "The equation is singular, or its spectra are not separated as ADI needs: try eksm",
+                    Reason.INNER_SOLVE, f"with the shift {other.conjugate():.3g}, {failure.advice}. {NOT_SEPARATED}"
                 ) from None
         self.cost += self.price
 
@@ -180,14 +119,14 @@ class _Iteration:
         double = self.real and any(zero.imag for zero in zeros)
         if self.factors[0].filled + (1 + double) * len(self.S) > self.factors[0].buffer.array.shape[1]:
             self.flush()
-        solves = [factor.solve(double) for factor in self.factors]
+        allowances = self._allowances(double)
+        solves = [factor.solve(double, allowed) for factor, allowed in zip(self.factors, allowances, strict=True)]
         gammas = [zero + other.conjugate() for zero, other in zip(zeros, reversed(zeros), strict=True)]
         steps = []
         for factor, (new, first), gamma in zip(self.factors, solves, gammas, strict=True):
             coordinates = np.column_stack([first, first.conj() - [0, gamma]]) if double else first[:, None]
             update = self._cast(coordinates @ [gamma, gamma.conjugate()][: 1 + double])
-            accumulate(factor.W, factor.side.times_mass(new), -np.kron(update[:, None], identity))
-            factor.filled += new.shape[1]
+            factor.accept(new, -np.kron(update[:, None], identity))
             steps.append(coordinates)
         weights = np.diag([gammas[0], gammas[0].conjugate()][: 1 + double])
         self.cores.append(np.kron(self._cast(-steps[0] @ weights @ steps[-1].conj().T), self.S))
@@ -199,19 +138,53 @@ class _Iteration:
         run.record_estimate(self.estimate)
         self._watch()
         run.report_iteration()
+        if run.boundary_is_due():
+            self._save()
 
     def flush(self) -> None:
         """Compress the buffers into the solution."""
-        run, cores, self.cores = self.run, self.cores, []
+        iterate, cores, self.cores = self.run.iterate, self.cores, []
         if cores and math.isfinite(self.estimate):
             corrections = [Correction(f.buffer.array, f.filled) for f in self.factors]
-            dropped = run.iterate.add(
-                corrections, la.block_diag(*cores), run.iterate.account.solution_tol, self.estimate
-            )
-            run.iterate.account.charge_solution(dropped)
-            run.record_cycle()
+            dropped = iterate.add(corrections, la.block_diag(*cores), iterate.account.solution_tol, self.estimate)
+            iterate.account.charge_solution(dropped)
+            self.run.record_cycle()
         for factor in self.factors:
-            factor.filled = 0
+            factor.empty()
+
+    def conclude(self) -> None:
+        for factor in self.factors:
+            factor.drop_solvers()
+        self.flush()
+        if self.run.options.checkpoint and math.isfinite(self.estimate):
+            self._save()
+
+    def _save(self) -> None:
+        """A checkpoint's residual has orthonormal factors, so that any method can go on from it."""
+        iterate, started = self.run.iterate, time.monotonic()
+        self.flush()
+        iterate.replace_residual([[factor.W] for factor in self.factors], self.S, tol=0.0)
+        assert iterate.residual is not None
+        self.S = iterate.residual.core
+        for factor, rows in zip(self.factors, iterate.residual.factors, strict=True):
+            factor.W = rows
+        self.run.clock.update_seconds = max(self.run.clock.update_seconds, time.monotonic() - started)
+        self.run.on_boundary(True)
+
+    def _allowances(self, double: bool) -> Sequence[np.ndarray | None]:
+        """The residual that each column of each side's solve may keep, which the account is charged for.
+
+        A residual r changes the equation's by γ r S (E U)*, and γ E U is about as large as the other side's W.
+        So the solves get easier as W shrinks (Kürschner and Freitag).
+        """
+        if not self.multigrid or self.run.options.inner_tol:
+            return [None] * len(self.factors)
+        account, values = self.run.iterate.account, abs(self.S.diagonal())
+        norms = np.sqrt(self.run.problem.group.sum([row_norms(factor.W.T) ** 2 for factor in self.factors]))
+        gap = account.take_for_inexact_step()
+        with np.errstate(divide="ignore"):
+            allowed = gap / (len(values) ** 0.5 * values * norms[::-1])
+        return list(np.clip(allowed / (1 + double), LEAST_INNER_TOL * norms, ROUGHEST * norms))
 
     def _cast(self, M: np.ndarray) -> np.ndarray:
         return M.real if self.real else M
@@ -226,7 +199,21 @@ class _Iteration:
             trouble = f"ADI has not converged in {steps} steps"
         else:
             return
-        raise Stop(
-            Reason.STAGNATED,
-            f"{trouble}. The equation is singular, or its spectra are not separated as ADI needs: try eksm",
-        )
+        raise Stop(Reason.STAGNATED, f"{trouble}. {NOT_SEPARATED}")
+
+
+def _share_out(budget: Budget, width: int, direct: bool, multigrid_sides: Sequence[Side]) -> tuple[int, int]:
+    """The columns for W and the buffer, and those for the inner solver."""
+    own = width + max(BUFFER, 4 * width)
+    if direct:
+        return budget.columns(own, at_most=own), 0
+    if multigrid_sides:
+        scratch = multigrid_scratch(multigrid_sides, width)
+        own = width + max(MULTIGRID_BUFFER, 8 * width)
+        columns = budget.columns(own + scratch, at_most=own + scratch)
+        if columns - scratch >= (LEAST_BLOCKS + 1) * width:
+            return columns - scratch, scratch
+    else:
+        columns = budget.columns(3 * own, at_most=3 * own)
+    own = max(columns // 3, min(LEAST_BLOCKS * width, columns - 8), LEAST_BLOCKS)
+    return own, columns - own

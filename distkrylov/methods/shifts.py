@@ -7,13 +7,17 @@ from dataclasses import dataclass, replace
 import numpy as np
 import scipy.linalg as la
 
-from ..coefficients.modes import whitening
+from ..coefficients.recycling import Recycler
 from ..coefficients.side import Side
-from ..linalg.tall import adjoint, gram, inner
+from ..linalg.tall import adjoint, gram, inner, whitening
 from ..runtime.meter import phase
 
 #: Shifts closer to the real axis than this are made real: a pair would lose accuracy and gain nothing.
 NEARLY_REAL = 0.05
+#: With multigrid a complex solve costs more than two real ones, so it must gain more.
+NEARLY_REAL_WITH_MULTIGRID = 0.7
+#: The latest columns that real shifts are taken from.
+RITZ_COLUMNS = 24
 #: Many Ritz values are costly and stay valid for longer, so they serve several shifts.
 #: The candidates are capped because two sides try every pair.
 VALUES_PER_SHIFT, MAX_CANDIDATES = 24, 48
@@ -63,6 +67,14 @@ def ritz_spectrum(side: Side, recent: list[np.ndarray], residual: np.ndarray, si
         return side.group.reduce(products, lambda total: _decompose(side, total, sizes))
 
 
+def recycled_spectrum(recycler: Recycler, residual: np.ndarray, sizes: np.ndarray) -> Spectrum:
+    """The same on all the recycler's columns, for two products. Collective."""
+    side = recycler.side
+    products = recycler.with_columns(residual, side.times_mass(residual))
+    with phase("shifts"):
+        return side.group.decide(lambda: _decompose(side, products, sizes))
+
+
 def _decompose(side: Side, products: np.ndarray, sizes: np.ndarray) -> Spectrum:
     G, A, E = products
     Q = whitening(G)
@@ -92,14 +104,16 @@ def repeats_at(price: float) -> int:
     return 1 + int(price > 2) + int(price > 10)
 
 
-def best_zeros(spectra: list[Spectrum], real: bool, repeats: int, count: int) -> list[list[complex]]:
+def best_zeros(
+    spectra: list[Spectrum], real: bool, repeats: int, count: int, multigrid: bool = False
+) -> list[list[complex]]:
     """The next few choices of a Ritz value for each side, picked greedily.
 
     A step damps each side's residual near its own value, and solves with the other side's.
     """
     if spectra[0].sign == spectra[-1].sign:
         spectra = [spectrum.mirrored() for spectrum in spectra]
-    grids = [grid.ravel() for grid in np.meshgrid(*[_candidates(spectrum, real) for spectrum in spectra])]
+    grids = [grid.ravel() for grid in np.meshgrid(*[_candidates(spectrum, real, multigrid) for spectrum in spectra])]
     choices = []
     for _ in range(count):
         weights = [s.after(grids[i], grids[-1 - i], repeats, real) for i, s in enumerate(spectra)]
@@ -109,8 +123,11 @@ def best_zeros(spectra: list[Spectrum], real: bool, repeats: int, count: int) ->
     return choices
 
 
-def _candidates(spectrum: Spectrum, real: bool) -> np.ndarray:
+def _candidates(spectrum: Spectrum, real: bool, multigrid: bool) -> np.ndarray:
     values = spectrum.values[np.argsort(-spectrum.weights)[:MAX_CANDIDATES]]
+    if multigrid:
+        rounded = np.copysign(abs(values), values.real)
+        values = np.where(abs(values.imag) <= NEARLY_REAL_WITH_MULTIGRID * abs(values.real), rounded, values)
     values = np.where(abs(values.imag) <= NEARLY_REAL * abs(values.real), values.real, values)
     # A shift on the imaginary axis would change nothing.
     values = np.where(abs(values.real) < 1e-10 * abs(values), spectrum.sign * abs(values), values)

@@ -16,6 +16,8 @@ from ..records import Progress
 METHODS = ("auto", "restarted", "sksm", "two-pass", "eksm", "restarted-eksm", "adi")
 NORMS = ("fro", "2")
 INNER_SOLVERS = ("direct", "iterative", "ksp")
+#: The `pc` that is our own cycle, with one hierarchy for all shifts.
+MULTIGRID = "multigrid"
 
 
 @dataclass
@@ -68,6 +70,10 @@ class Options:
             raise InputError(f"pc must name a preconditioner, such as 'ilu', not {self.pc!r}")
         if self.inner == "direct" and self.pc not in (None, "none"):
             raise InputError(f"pc={self.pc!r} is for iterative inner solves, but inner is 'direct'")
+        if self.inner == "ksp" and self.pc == MULTIGRID:
+            raise InputError(
+                "pc='multigrid' is for inner='iterative'; with inner='ksp', name one of PETSc's, such as gamg"
+            )
         if self.checkpoint is not None:
             if not isinstance(self.checkpoint, str | os.PathLike) or self.checkpoint == "":
                 raise InputError(f"checkpoint must be the path of a folder, not {self.checkpoint!r}")

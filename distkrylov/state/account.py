@@ -16,6 +16,9 @@ TRUNCATIONS, RESIDUAL_PART = 0.6, 0.2
 RESIDUAL_LEAST, SOLUTION = 0.015, 0.05
 #: The final update takes half of the truncations' share.
 FINAL_UPDATE = 6.0
+#: The part of what is left that one step's inexact solves get. On finite elements, twice this saved 3% of the
+#: cycles, and sometimes cost a restart.
+INEXACT_PART = 0.17
 
 
 @dataclass
@@ -81,6 +84,13 @@ class Account:
     def charge_solution(self, dropped: float) -> None:
         self.worst_case += self.weight * max(dropped, self.solution_tol)
         self.spent = math.hypot(self.spent, min(self.weight * dropped, SOLUTION * self.tol))
+
+    def take_for_inexact_step(self) -> float:
+        """What the inexact solves of one ADI step may add to the residual. It counts as spent."""
+        left = math.sqrt(max((TRUNCATIONS * self.tol) ** 2 - self.lost**2, 0.0))
+        gap = max(INEXACT_PART * left, RESIDUAL_LEAST * self.tol) * self.trust
+        self.spent, self.worst_case = math.hypot(self.spent, gap), self.worst_case + 4 * gap
+        return gap
 
     def reopen(self, forecast_failed: bool) -> None:
         """The true residual has been computed, and holds all that was dropped so far."""

@@ -34,6 +34,8 @@ class Run:
         self.next_method: str | None = None
         #: Called at each restart boundary, where the solution and the residual belong together.
         self.on_boundary: Callable[[bool], None] = lambda last: None
+        #: For a method to which a boundary is a cost. Collective.
+        self.boundary_is_due: Callable[[], bool] = lambda: False
         #: Those of earlier work, such as a checkpoint's, which `max_restarts` leaves out.
         self.restarts_before = journal.stats.restarts
 

@@ -20,8 +20,8 @@ from ..coefficients.modes import BLUR, mode_near, ritz_pairs
 from ..coefficients.side import Side
 from ..equations.base import UNDRIVEN
 from ..linalg.tall import row_norms
-from ..methods.adi import BUFFER, MAX_STEPS, PATIENCE, RITZ_COLUMNS, reuse_pays
-from ..methods.shifts import Spectrum, best_zeros, repeats_at, ritz_spectrum
+from ..methods.adi import BUFFER, MAX_STEPS, PATIENCE, reuse_pays
+from ..methods.shifts import RITZ_COLUMNS, Spectrum, best_zeros, repeats_at, ritz_spectrum
 from ..records import Reason, Stop
 from ..runtime.meter import phase
 from .columns import Columns

@@ -92,7 +92,7 @@ def test_a_residual_beyond_rounding_is_not_called_singular():
 def test_checkpoints_hold_the_callers_units(comm, shared_path):
     d = units(90, 0)
     A, C = similar(stable(90, shift=0.05), d), d[:, None] * random_block(90, 1)
-    options = {"method": "restarted", "mem_max": 24, "checkpoint": shared_path / "c", "comm": comm}
+    options = {"method": "restarted", "mem_max": 24, "tol": 1e-10, "checkpoint": shared_path / "c", "comm": comm}
     first = solve_lyapunov(A, C, max_restarts=0, check=False, **options)
     left, core = (np.load(shared_path / "c" / f"{name}.npy") for name in ("left", "core"))
     scale = json.loads((shared_path / "c" / "checkpoint.json").read_text())["scale"]

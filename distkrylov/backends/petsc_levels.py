@@ -1,0 +1,155 @@
+"""Multigrid levels on PETSc, with GAMG's prolongators."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from petsc4py import PETSc
+
+from ..errors import InputError
+from .base import COARSEST, WEAK_COUPLING, Layout, Level, Operator
+from .petsc_operators import MatOperator, row_layout
+from .petsc_views import column_pairs
+
+#: -multigrid_pc_gamg_threshold and the like override these.
+PREFIX = "multigrid_"
+SETTINGS = {
+    "pc_gamg_threshold": WEAK_COUPLING,
+    "pc_gamg_coarse_eq_limit": COARSEST,
+    # Without this on every level, the coarse ones have as many entries as the finest, and set-up takes twice as long.
+    "pc_gamg_aggressive_coarsening": 10,
+    "pc_gamg_esteig_ksp_max_it": 5,
+    # Only the prolongators are used, so GAMG's own smoothers shall cost nothing to set up.
+    "mg_levels_ksp_type": "richardson",
+    "mg_levels_pc_type": "none",
+    "mg_coarse_pc_type": "none",
+}
+SAME, SUBSET, DIFFERENT = (
+    getattr(PETSc.Mat.Structure, f"{name}_NONZERO_PATTERN") for name in ("SAME", "SUBSET", "DIFFERENT")
+)
+
+
+def levels(A: Operator, E: Operator | None, hermitian: bool, sign: float) -> list[Level]:
+    """Collective."""
+    backend = A.backend
+    stiffness, mass = (M.mat for M in (A, E or backend.identity(A.layout)))  # type: ignore[attr-defined]
+    pair = [M.convert("aij", PETSc.Mat()) if "dense" in M.getType() else M for M in (stiffness, mass)]
+    borrowed = [new is old for new, old in zip(pair, (stiffness, mass), strict=True)]
+    prolongators, galerkin = _gamg(pair[0], hermitian, sign, backend.group)
+    found: list[Level] = []
+    for depth, P in enumerate([*prolongators, None]):
+        coarse = [galerkin[depth] or pair[0].ptap(P), pair[1].ptap(P)] if P else []
+        found.append(PetscLevel(row_layout(backend, pair[0]), pair, borrowed, P))
+        pair, borrowed = coarse, [False, False]
+    return found
+
+
+def _gamg(A: Any, hermitian: bool, sign: float, group: Any) -> tuple[list[Any], list[Any]]:
+    """The prolongators for the real symmetric part of A, finest first; and A on each coarse level, if that is it."""
+    symmetric = A.copy() if hermitian else A.transpose(PETSc.Mat())
+    if not hermitian:
+        symmetric.axpy(1.0, A, SAME if _share_pattern([symmetric, A], group) else DIFFERENT)
+    symmetric.scale(sign)
+    symmetric.realPart()
+    symmetric.setOption(PETSc.Mat.Option.SYMMETRIC, True)
+    options, pc = PETSc.Options(PREFIX), PETSc.PC().create(A.getComm())
+    ours = [name for name in SETTINGS if not options.hasName(name)]
+    for name in ours:
+        options[name] = SETTINGS[name]
+    try:
+        pc.setOptionsPrefix(PREFIX)
+        pc.setType("gamg")
+        pc.setOperators(symmetric)
+        pc.setFromOptions()
+        pc.setUp()
+        steps = range(pc.getMGLevels() - 1, 0, -1)
+        same = hermitian and PETSc.ScalarType(0).dtype.kind != "c"
+        return [pc.getMGInterpolation(i) for i in steps], [
+            _operator_of(pc, i - 1, sign) if same else None for i in steps
+        ]
+    except PETSc.Error as error:
+        group.end_unless_shared(error)
+        raise InputError(f"GAMG could not coarsen the matrix (PETSc's error {error.ierr})") from None
+    finally:
+        for name in ours:
+            options.delValue(name)
+        pc.destroy()
+        symmetric.destroy()
+
+
+def _operator_of(pc: Any, level: int, sign: float) -> Any:
+    smoother = pc.getMGSmoother(level)
+    operator, twin = smoother.getOperators()
+    for reference in (twin, smoother):
+        reference.destroy()
+    operator.scale(sign)
+    return operator
+
+
+class PetscLevel(Level):
+    def __init__(self, layout: Layout, pair: list[Any], borrowed: list[bool], prolongator: Any) -> None:
+        """It takes over the prolongator, and those of the `pair` A, E that are not `borrowed`."""
+        super().__init__(layout)
+        self._P, self._pair = prolongator, _on_one_pattern(pair, borrowed, layout)
+        self._owned = [M for M, old, lent in zip(self._pair, pair, borrowed, strict=True) if M is not old or not lent]
+        self._shifted = self._pair[0].duplicate()
+        self.operator = MatOperator(layout, self._shifted, owned=True)
+        self._vectors: Any = self._P.createVecs() if self._P else ()
+
+    def release(self) -> None:
+        self.operator.free()
+        for item in (*self._vectors, *self._owned, *filter(None, [self._P])):
+            item.destroy()
+
+    def diagonals(self) -> list[np.ndarray]:
+        x = self.operator.vectors[0]  # type: ignore[attr-defined]
+        return [M.getDiagonal(x).array_r.copy() for M in self._pair]
+
+    def combine(self, alpha: complex, beta: complex) -> None:
+        self._shifted.zeroEntries()
+        for weight, M in zip((alpha, beta), self._pair, strict=True):
+            self._shifted.axpy(weight, M, SAME)
+
+    def sweep(self, B: np.ndarray, X: np.ndarray, forward: bool) -> None:
+        kinds = PETSc.Mat.SORType
+        kind = kinds.LOCAL_FORWARD_SWEEP | kinds.ZERO_INITIAL_GUESS if forward else kinds.LOCAL_BACKWARD_SWEEP
+        for b, x in column_pairs(self.operator.vectors, B, X):  # type: ignore[attr-defined]
+            self._shifted.SOR(b, x, sortype=kind)
+
+    def restrict(self, R: np.ndarray, out: np.ndarray) -> None:
+        for coarse, fine in column_pairs(self._vectors, out, R):
+            self._P.multTranspose(fine, coarse)
+
+    def add_prolonged(self, coarse: np.ndarray, X: np.ndarray) -> None:
+        for correction, x in column_pairs(self._vectors, coarse, X):
+            self._P.multAdd(correction, x, x)
+
+    def adjoint(self) -> Level:
+        pair = [M.transpose(PETSc.Mat()) for M in self._pair]
+        for M in pair:
+            M.conjugate()
+        return PetscLevel(self.layout, pair, [False, False], self._P and self._P.copy())
+
+
+def _share_pattern(pair: list[Any], group: Any) -> bool:
+    starts, columns = zip(*(M.getValuesCSR()[:2] for M in pair), strict=True)
+    return all(group.allgather(np.array_equal(*starts) and np.array_equal(*columns)))
+
+
+def _on_one_pattern(pair: list[Any], borrowed: list[bool], layout: Layout) -> list[Any]:
+    """A sum of matrices with one pattern is a sum of arrays, which is six times as fast."""
+    A, E = pair
+    if _share_pattern(pair, layout.group):
+        return pair
+    union = E.duplicate()
+    union.axpy(1.0, A, DIFFERENT)
+    entries = [M.getInfo(PETSc.Mat.InfoType.GLOBAL_SUM)["nz_used"] for M in (union, E)]
+    if entries[0] > entries[1]:
+        widened = union.duplicate()
+        widened.axpy(1.0, E, SUBSET)
+        pair = [A, widened]
+    for old, new, lent in ((A, union, borrowed[0]), (E, pair[1], borrowed[1])):
+        if old is not new and not lent:
+            old.destroy()
+    return [union, pair[1]]

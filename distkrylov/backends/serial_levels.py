@@ -1,0 +1,89 @@
+"""Multigrid levels in one process, with PyAMG's prolongators and sweeps."""
+
+from __future__ import annotations
+
+import warnings
+
+import numpy as np
+import scipy.sparse as sp
+from pyamg import smoothed_aggregation_solver
+from pyamg.relaxation.relaxation import gauss_seidel
+
+from .base import COARSEST, WEAK_COUPLING, Layout, Level, Operator
+
+
+def levels(A: Operator, E: Operator | None, hermitian: bool, sign: float) -> list[Level]:
+    backend = A.backend
+    pair = [M.rows() for M in (A, E or backend.identity(A.layout))]
+    symmetric = sp.csr_matrix(sign * (pair[0] if hermitian else pair[0] + pair[0].T).real)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # about index types and such, which we have seen to
+        hierarchy = smoothed_aggregation_solver(
+            symmetric,
+            strength=("symmetric", {"theta": WEAK_COUPLING}),
+            # The default estimates a spectral radius from random numbers, which is slow and does not repeat.
+            smooth=("jacobi", {"weighting": "local", "omega": 1.6}),
+            improve_candidates=None,
+            presmoother=None,
+            postsmoother=None,
+            max_coarse=COARSEST,
+        )
+    prolongators = [sp.csr_matrix(level.P) for level in hierarchy.levels[:-1]]
+    galerkin = [sp.csr_matrix(sign * level.A) for level in hierarchy.levels[1:]]
+    same = hermitian and pair[0].dtype.kind != "c"
+    del hierarchy, symmetric
+    found: list[Level] = []
+    for P, coarse in zip(prolongators, galerkin, strict=True):
+        found.append(SerialLevel(backend.even_layout(P.shape[0]), pair, P))
+        R = P.T.tocsr()
+        pair = [coarse if same else R @ pair[0] @ P, R @ pair[1] @ P]
+    return [*found, SerialLevel(backend.even_layout(pair[0].shape[0]), pair, None)]
+
+
+class SerialLevel(Level):
+    def __init__(self, layout: Layout, pair: list[sp.csr_matrix], prolongator: sp.csr_matrix | None) -> None:
+        super().__init__(layout)
+        self._P = prolongator
+        # As the real and imaginary part of one matrix, A and E get one pattern, and each shift is a sum of arrays.
+        ones = [sp.csr_matrix((np.arange(1.0, M.nnz + 1), M.indices, M.indptr), M.shape) for M in pair]
+        union = sp.csr_matrix(ones[0] + 1j * ones[1])
+        union.sort_indices()
+        places = union.data.real, union.data.imag
+        self._values = [np.append(0, M.data)[place.astype(np.intp)] for M, place in zip(pair, places, strict=True)]
+        self._shifted = sp.csr_matrix(
+            (np.zeros(union.nnz, self.backend.dtype), union.indices, union.indptr), union.shape
+        )
+        self.operator = self.backend.matrix(layout, self._shifted)
+
+    def release(self) -> None:
+        self.operator.free()
+        del self._values, self._shifted, self._P
+
+    def _matrices(self) -> list[sp.csr_matrix]:
+        M = self._shifted
+        return [sp.csr_matrix((values, M.indices, M.indptr), M.shape) for values in self._values]
+
+    def diagonals(self) -> list[np.ndarray]:
+        return [M.diagonal() for M in self._matrices()]
+
+    def combine(self, alpha: complex, beta: complex) -> None:
+        np.multiply(self._values[0], alpha, out=self._shifted.data)
+        self._shifted.data += beta * self._values[1]
+
+    def sweep(self, B: np.ndarray, X: np.ndarray, forward: bool) -> None:
+        if forward:
+            X[:] = 0
+        for b, x in zip(B.T, X.T, strict=True):
+            gauss_seidel(self._shifted, x, b, sweep="forward" if forward else "backward")
+
+    def restrict(self, R: np.ndarray, out: np.ndarray) -> None:
+        assert self._P is not None
+        for r, coarse in zip(R.T, out.T, strict=True):
+            coarse[:] = self._P.T @ r
+
+    def add_prolonged(self, coarse: np.ndarray, X: np.ndarray) -> None:
+        for correction, x in zip(coarse.T, X.T, strict=True):
+            x += self._P @ correction
+
+    def adjoint(self) -> Level:
+        return SerialLevel(self.layout, [M.conj().T.tocsr() for M in self._matrices()], self._P)

@@ -1,0 +1,126 @@
+"""A V-cycle for A + shift · E. One set of prolongators serves every shift, since level l has A_l + shift · E_l."""
+
+from __future__ import annotations
+
+import numpy as np
+import scipy.linalg as la
+
+from ..backends.base import COARSEST, Level, Resource, Solver
+from ..records import Reason, Stop
+
+#: Where A's diagonal is below this many times that of shift · E, sweeps alone converge as fast as a cycle would.
+MASS_DOMINATES = 12.0
+#: A few stiff rows only add a few steps to the Krylov method.
+STIFF_SHARE = 0.01
+
+
+class Hierarchy(Resource):
+    """Collective."""
+
+    def __init__(self, levels: list[Level], sign: float) -> None:
+        """`sign` A has a positive diagonal."""
+        super().__init__(levels[0].backend)
+        self.levels, self.sign = levels, sign
+        diagonals = [level.diagonals() for level in levels]
+        #: For each of this rank's rows on each level, the shift at which A and E weigh the same.
+        self.rates = [np.divide(abs(a), abs(e), out=np.full(len(a), np.inf), where=e != 0) for a, e in diagonals]
+        last = levels[-1]
+        #: The last level's A and E on every rank, unless the coarsening ended too early for that.
+        self.coarsest = (
+            [_whole(last, *weights) for weights in ((1, 0), (0, 1))] if last.layout.size <= 3 * COARSEST else []
+        )
+        #: The cycle whose shift the levels hold now.
+        self.holder: object = None
+
+    def release(self) -> None:
+        for level in self.levels:
+            level.free()
+
+    def adjoint(self) -> Hierarchy:
+        return Hierarchy([level.adjoint() for level in self.levels], self.sign)
+
+
+def _whole(level: Level, alpha: float, beta: float) -> np.ndarray:
+    level.combine(alpha, beta)
+    return level.layout.gather(level.operator.rows().toarray())
+
+
+class Cycle(Solver):
+    """About the inverse of sign · (A + shift · E), with a Gauss-Seidel sweep before and after. Collective.
+
+    The levels take the modulus of a complex shift, which changes each eigenvalue by a factor on a short arc, and
+    keeps their arithmetic real. The last level takes the shift itself, if it is the first to feel it.
+    """
+
+    def __init__(self, hierarchy: Hierarchy, shift: complex) -> None:
+        super().__init__(hierarchy.backend)
+        self.hierarchy, self.group = hierarchy, hierarchy.backend.group
+        #: The real shift that stands for this one.
+        self.real_shift = float(np.copysign(abs(shift), shift.real))
+        stiff = self.group.sum([float(np.sum(rates > MASS_DOMINATES * abs(shift))) for rates in hierarchy.rates])
+        needs_next = [
+            count > STIFF_SHARE * level.layout.size for count, level in zip(stiff, hierarchy.levels, strict=True)
+        ]
+        self.levels = hierarchy.levels[: [*needs_next[:-1], False].index(False) + 1]
+        self._factors = None
+        if len(self.levels) == len(hierarchy.levels) and hierarchy.coarsest:
+            (A, E), exact = hierarchy.coarsest, shift if shift.imag else shift.real
+            self._factors = self.group.decide(lambda: self._factor(hierarchy.sign * (A + exact * E)))
+        self.activate()
+
+    def _factor(self, M: np.ndarray) -> bool:
+        """Rank 0 keeps the factors."""
+        packed, pivots, singular = la.get_lapack_funcs("getrf", (M,))(M)
+        if singular:
+            raise Stop(Reason.INNER_SOLVE, "multigrid found its coarsest matrix singular")
+        self._lu = packed, pivots
+        return True
+
+    def activate(self) -> None:
+        if self.hierarchy.holder is not self:
+            for level in self.levels:
+                level.combine(self.hierarchy.sign, self.hierarchy.sign * self.real_shift)
+            self.hierarchy.holder = self
+
+    def release(self) -> None:
+        if self.hierarchy.holder is self:
+            self.hierarchy.holder = None
+
+    def solve(self, B: np.ndarray, out: np.ndarray, scratch: np.ndarray) -> None:
+        self.activate()
+        self._split = B.dtype != self.backend.dtype  # complex columns on a real back end go as pairs of real ones
+        if not self._split:
+            self._cycle(0, B, out)
+            return
+        parts = np.asfortranarray(np.hstack([B.real, B.imag]))
+        self._cycle(0, parts, X := np.empty_like(parts))
+        out.real, out.imag = np.hsplit(X, 2)
+
+    def _cycle(self, depth: int, B: np.ndarray, X: np.ndarray) -> None:
+        level, is_last = self.levels[depth], depth + 1 == len(self.levels)
+        if is_last and self._factors:
+            X[:] = self._solve_coarsest(level, B)
+            return
+        level.sweep(B, X, forward=True)
+        if not is_last:
+            residual = level.operator.times(X)
+            np.subtract(B, residual, out=residual)
+            restricted, correction = (
+                np.empty((self.levels[depth + 1].layout.local_size, B.shape[1]), B.dtype, order="F") for _ in range(2)
+            )
+            level.restrict(residual, restricted)
+            self._cycle(depth + 1, restricted, correction)
+            level.add_prolonged(correction, X)
+        level.sweep(B, X, forward=False)
+
+    def _solve_coarsest(self, level: Level, B: np.ndarray) -> np.ndarray:
+        def solve(whole: np.ndarray) -> np.ndarray:
+            if not self._split:
+                return la.lu_solve(self._lu, whole, check_finite=False)
+            real, imaginary = np.hsplit(whole, 2)
+            X = la.lu_solve(self._lu, real + 1j * imaginary, check_finite=False)
+            return np.hstack([X.real, X.imag])
+
+        own, padded = slice(level.layout.start, level.layout.stop), np.zeros((level.layout.size, B.shape[1]), B.dtype)
+        padded[own] = B
+        return self.group.reduce(padded, solve)[own]
