@@ -304,8 +304,8 @@ class Backend(ABC):
         """Factor an A that looks positive `definite`, with factors of about these `entries`. Collective."""
 
     @abstractmethod
-    def levels(self, A: Operator, E: Operator | None, hermitian: bool, sign: float) -> list[Level]:
-        """By smoothed aggregation on the symmetric part of `sign` A, finest first. Collective."""
+    def levels(self, A: Operator, E: Operator | None, guide: Operator | None, sign: float) -> list[Level]:
+        """Finest first, by smoothed aggregation on `sign` times the real symmetric `guide`, or on A. Collective."""
 
     @abstractmethod
     def preconditioner(self, A: Operator, kind: str, definite: bool) -> Solver:

@@ -93,8 +93,8 @@ class PetscBackend(Backend):
     def factor(self, A: Operator, definite: bool, entries: float = 0.0) -> Solver:
         return petsc_direct.factor(A, definite, entries)
 
-    def levels(self, A: Operator, E: Operator | None, hermitian: bool, sign: float) -> list[Level]:
-        return petsc_levels.levels(A, E, hermitian, sign)
+    def levels(self, A: Operator, E: Operator | None, guide: Operator | None, sign: float) -> list[Level]:
+        return petsc_levels.levels(A, E, guide, sign)
 
     def preconditioner(self, A: Operator, kind: str, definite: bool) -> Solver:
         return petsc_solvers.Preconditioner(A, kind, definite)

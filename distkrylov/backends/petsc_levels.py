@@ -30,28 +30,37 @@ SAME, SUBSET, DIFFERENT = (
 )
 
 
-def levels(A: Operator, E: Operator | None, hermitian: bool, sign: float) -> list[Level]:
+def levels(A: Operator, E: Operator | None, guide: Operator | None, sign: float) -> list[Level]:
     """Collective."""
     backend = A.backend
     stiffness, mass = (M.mat for M in (A, E or backend.identity(A.layout)))  # type: ignore[attr-defined]
     pair = [M.convert("aij", PETSc.Mat()) if "dense" in M.getType() else M for M in (stiffness, mass)]
     borrowed = [new is old for new, old in zip(pair, (stiffness, mass), strict=True)]
-    prolongators, galerkin = _gamg(pair[0], hermitian, sign, backend.group)
+    prolongators, galerkin = _gamg(guide.mat if guide else pair[0], sign, backend.group, not guide)  # type: ignore[attr-defined]
     found: list[Level] = []
     for depth, P in enumerate([*prolongators, None]):
-        coarse = [galerkin[depth] or pair[0].ptap(P), pair[1].ptap(P)] if P else []
+        coarse = [galerkin[depth] or _galerkin(pair[0], P), _galerkin(pair[1], P)] if P else []
         found.append(PetscLevel(row_layout(backend, pair[0]), pair, borrowed, P))
         pair, borrowed = coarse, [False, False]
     return found
 
 
-def _gamg(A: Any, hermitian: bool, sign: float, group: Any) -> tuple[list[Any], list[Any]]:
-    """The prolongators for the real symmetric part of A, finest first; and A on each coarse level, if that is it."""
-    symmetric = A.copy() if hermitian else A.transpose(PETSc.Mat())
-    if not hermitian:
-        symmetric.axpy(1.0, A, SAME if _share_pattern([symmetric, A], group) else DIFFERENT)
+def _galerkin(M: Any, P: Any) -> Any:
+    if M.getComm().size > 1:
+        return M.ptap(P)
+    # On one rank, two plain products measured twice as fast as PETSc's fused one.
+    R, right = P.transpose(PETSc.Mat()), M.matMult(P)
+    product = R.matMult(right)
+    coarse = product.copy()  # a product keeps its operands alive
+    for item in (product, R, right):
+        item.destroy()
+    return coarse
+
+
+def _gamg(A: Any, sign: float, group: Any, with_operators: bool) -> tuple[list[Any], list[Any]]:
+    """The prolongators, finest first, and perhaps A on each coarse level."""
+    symmetric = A.copy()
     symmetric.scale(sign)
-    symmetric.realPart()
     symmetric.setOption(PETSc.Mat.Option.SYMMETRIC, True)
     options, pc = PETSc.Options(PREFIX), PETSc.PC().create(A.getComm())
     ours = [name for name in SETTINGS if not options.hasName(name)]
@@ -64,9 +73,8 @@ def _gamg(A: Any, hermitian: bool, sign: float, group: Any) -> tuple[list[Any], 
         pc.setFromOptions()
         pc.setUp()
         steps = range(pc.getMGLevels() - 1, 0, -1)
-        same = hermitian and PETSc.ScalarType(0).dtype.kind != "c"
         return [pc.getMGInterpolation(i) for i in steps], [
-            _operator_of(pc, i - 1, sign) if same else None for i in steps
+            _operator_of(pc, i - 1, sign) if with_operators else None for i in steps
         ]
     except PETSc.Error as error:
         group.end_unless_shared(error)

@@ -39,10 +39,10 @@ class SerialBackend(Backend):
     def factor(self, A: Operator, definite: bool, entries: float = 0.0) -> Solver:
         return superlu(A)
 
-    def levels(self, A: Operator, E: Operator | None, hermitian: bool, sign: float) -> list[Level]:
+    def levels(self, A: Operator, E: Operator | None, guide: Operator | None, sign: float) -> list[Level]:
         from .serial_levels import levels
 
-        return levels(A, E, hermitian, sign)
+        return levels(A, E, guide, sign)
 
     def preconditioner(self, A: Operator, kind: str, definite: bool) -> Solver:
         if kind == "jacobi":

@@ -12,10 +12,10 @@ from pyamg.relaxation.relaxation import gauss_seidel
 from .base import COARSEST, WEAK_COUPLING, Layout, Level, Operator
 
 
-def levels(A: Operator, E: Operator | None, hermitian: bool, sign: float) -> list[Level]:
+def levels(A: Operator, E: Operator | None, guide: Operator | None, sign: float) -> list[Level]:
     backend = A.backend
     pair = [M.rows() for M in (A, E or backend.identity(A.layout))]
-    symmetric = sp.csr_matrix(sign * (pair[0] if hermitian else pair[0] + pair[0].T).real)
+    symmetric = sp.csr_matrix(sign * (guide.rows() if guide else pair[0]).real)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # about index types and such, which we have seen to
         hierarchy = smoothed_aggregation_solver(
@@ -30,13 +30,12 @@ def levels(A: Operator, E: Operator | None, hermitian: bool, sign: float) -> lis
         )
     prolongators = [sp.csr_matrix(level.P) for level in hierarchy.levels[:-1]]
     galerkin = [sp.csr_matrix(sign * level.A) for level in hierarchy.levels[1:]]
-    same = hermitian and pair[0].dtype.kind != "c"
     del hierarchy, symmetric
     found: list[Level] = []
     for P, coarse in zip(prolongators, galerkin, strict=True):
         found.append(SerialLevel(backend.even_layout(P.shape[0]), pair, P))
         R = P.T.tocsr()
-        pair = [coarse if same else R @ pair[0] @ P, R @ pair[1] @ P]
+        pair = [R @ pair[0] @ P if guide else coarse, R @ pair[1] @ P]
     return [*found, SerialLevel(backend.even_layout(pair[0].shape[0]), pair, None)]
 
 

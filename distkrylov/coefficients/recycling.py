@@ -24,16 +24,29 @@ class Recycler:
         self.products = np.zeros((3, 0, 0), self.side.backend.dtype)
         self._whitening: np.ndarray | None = None
 
-    def add(self, blocks: Sequence[np.ndarray], new: np.ndarray, image: np.ndarray) -> None:
-        """`blocks` are all the columns, which end with the `new` ones. `image` is E `new`."""
-        self.products, self._whitening = self.with_columns(new, image), None
+    def add(
+        self,
+        blocks: Sequence[np.ndarray],
+        new: np.ndarray,
+        image: np.ndarray,
+        at: int | None = None,
+        product: np.ndarray | None = None,
+    ) -> None:
+        """`blocks` are all the columns, with the `new` ones from `at` on, or at the end. `image` is E `new`.
+
+        `product` is A `new`, if the caller has it.
+        """
+        known = self.products.shape[1]
+        order = np.insert(np.arange(known), known if at is None else at, np.arange(known, known + new.shape[1]))
+        self.products, self._whitening = self.with_columns(new, image, product)[:, order][:, :, order], None
         self.blocks = list(blocks)
 
-    def with_columns(self, new: np.ndarray, image: np.ndarray) -> np.ndarray:
+    def with_columns(self, new: np.ndarray, image: np.ndarray, product: np.ndarray | None = None) -> np.ndarray:
         """The three products for the columns so far and these."""
         side, known, width = self.side, self.products.shape[1], new.shape[1]
         with phase("shifts"):
-            side.multiply(new, product := np.empty_like(new, order="F"))
+            if product is None:
+                side.multiply(new, product := np.empty_like(new, order="F"))
             right = [new, product, image]
             left = [new, *(own if M is None else M.times(new) for own, M in zip(right[1:], side.adjoints, strict=True))]
             distinct = list({id(X): X for X in (*right, *left)}.values())

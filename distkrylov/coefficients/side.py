@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from contextlib import nullcontext
 from functools import cached_property
 
 import numpy as np
@@ -9,7 +10,7 @@ import numpy as np
 from ..backends.base import Operator
 from ..inner.fill import Fill, estimate_fill
 from ..inner.mass import MassSolver
-from ..inner.multigrid import Hierarchy
+from ..inner.multigrid import Hierarchy, guide_for
 from ..records import Stats
 from ..runtime.meter import phase
 from .traits import IDENTITY, examine
@@ -25,7 +26,7 @@ class Side:
         self.mass_traits = examine(E, "E", stats) if E else IDENTITY
         #: Whether A is known to have a null vector. A method that finds one says so here.
         self.is_singular = self.traits.conserves
-        #: The side of the adjoint operators, whose multigrid hierarchy then serves here too.
+        #: The side of the adjoint operators, whose operators and multigrid hierarchy then serve here too.
         self.adjoint_of: Side | None = None
         self._mass_solver: MassSolver | None = None
 
@@ -89,6 +90,10 @@ class Side:
     @cached_property
     def adjoints(self) -> list[Operator | None]:
         """A* and E*, each only if it is another operator than A or E. Collective."""
+        if other := self.adjoint_of:
+            return [
+                None if traits.hermitian else M for M, traits in ((other.A, self.traits), (other.E, self.mass_traits))
+            ]
         pairs = (self.name, self.A, self.traits), ("E", self.E, self.mass_traits)
         return [None if M is None or traits.hermitian else M.adjoint(name) for name, M, traits in pairs]
 
@@ -98,9 +103,9 @@ class Side:
         with phase("hierarchy"):
             if self.adjoint_of:
                 return self.adjoint_of.hierarchy if self.hermitian else self.adjoint_of.hierarchy.adjoint()
-            return Hierarchy(
-                self.backend.levels(self.A, self.E, self.traits.hermitian, self.traits.sign), self.traits.sign
-            )
+            own_guide = self.traits.hermitian and self.backend.dtype.kind != "c"
+            with nullcontext() if own_guide else guide_for(self.A, self.adjoints[0]) as guide:
+                return Hierarchy(self.backend.levels(self.A, self.E, guide, self.traits.sign), self.traits.sign)
 
     def drop_hierarchy(self) -> None:
         if hierarchy := self.__dict__.pop("hierarchy", None):

@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
+from functools import cached_property
+
 import numpy as np
 import scipy.linalg as la
+import scipy.sparse as sp
 
-from ..backends.base import COARSEST, Level, Resource, Solver
+from ..backends.base import COARSEST, WEAK_COUPLING, Level, Operator, Resource, Solver
 from ..records import Reason, Stop
 
 #: Where A's diagonal is below this many times that of shift · E, sweeps alone converge as fast as a cycle would.
@@ -36,8 +39,30 @@ class Hierarchy(Resource):
         for level in self.levels:
             level.free()
 
+    @cached_property
+    def slowest_rate(self) -> float:
+        """About the smallest eigenvalue of (A, E) in modulus, or infinity if the levels cannot tell."""
+        if not self.coarsest:
+            return np.inf
+        return self.backend.group.decide(lambda: float(np.nanmin(abs(la.eigvals(*self.coarsest))))) or np.inf
+
     def adjoint(self) -> Hierarchy:
         return Hierarchy([level.adjoint() for level in self.levels], self.sign)
+
+
+def guide_for(A: Operator, adjoint: Operator | None) -> Operator:
+    """The strong couplings of A's real symmetric part, with the weak ones added to the diagonal. Collective.
+
+    Convection leaves many weak ones, which would make the prolongators twice as dense and no better.
+    """
+    backend, layout = A.backend, A.layout
+    rows = sp.csr_matrix((A.rows() if adjoint is None else (A.rows() + adjoint.rows()) / 2).real)
+    diagonal = abs(rows.diagonal(layout.start)) if layout.local_size else np.ones(0)
+    with backend.matrix(layout, rows) as whole, whole.scaled(diagonal**-0.5, diagonal**-0.5) as relative:
+        strong = sp.csr_matrix(rows.multiply(abs(relative.rows()) >= WEAK_COUPLING))
+    dropped = np.asarray(rows.sum(axis=1) - strong.sum(axis=1)).ravel()
+    own = np.arange(layout.local_size)
+    return backend.matrix(layout, strong + sp.csr_matrix((dropped, (own, own + layout.start)), rows.shape))
 
 
 def _whole(level: Level, alpha: float, beta: float) -> np.ndarray:

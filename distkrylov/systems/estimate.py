@@ -50,6 +50,8 @@ class GramianMethod(Resource, ABC):
     """Builds Z with Gramian ≈ Z Z* for each side of a pencil. Everything is collective."""
 
     name: str
+    #: Whether its floor comes from inexact solves. Unlike rounding, those blur the small values too.
+    inexact = False
 
     def __init__(self, pencil: Pencil) -> None:
         super().__init__(pencil.backend)

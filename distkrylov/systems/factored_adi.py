@@ -8,23 +8,24 @@ Each row of Z follows the unit of its state, rounding included, because nothing 
 
 from __future__ import annotations
 
-import math
 from contextlib import ExitStack
 from dataclasses import replace
 
 import numpy as np
 
 from ..backends.base import Resource
-from ..coefficients.inverse import LEAST_INNER_TOL, Inverse, inner_kind
+from ..coefficients.inverse import LEAST_INNER_TOL, Inverse, inner_kind, uses_multigrid
 from ..coefficients.modes import BLUR, mode_near, ritz_pairs
-from ..coefficients.side import Side
+from ..coefficients.multigrid_solver import ROUGHEST, multigrid_scratch
+from ..coefficients.recycling import Recycler
 from ..equations.base import UNDRIVEN
 from ..linalg.tall import row_norms
 from ..methods.adi import BUFFER, MAX_STEPS, PATIENCE, reuse_pays
-from ..methods.shifts import RITZ_COLUMNS, Spectrum, best_zeros, repeats_at, ritz_spectrum
+from ..methods.shifts import RITZ_COLUMNS, Spectrum, best_zeros, repeats_at
 from ..records import Reason, Stop
 from ..runtime.meter import phase
-from .columns import Columns
+from ..runtime.options import Options
+from .adi_half import Half
 from .pencil import Pencil, unstable
 
 #: The most that one step counts for: the logarithm of 1/ε.
@@ -39,44 +40,12 @@ MAX_COLUMNS = 6000
 SCRATCH = 2 * BUFFER
 #: An inexact solve perturbs B, which the values feel in full. So it gets this share of their tolerance.
 INNER_SHARE = 1e-3
+#: With multigrid, that share is for the slowest shifts, and on finite elements leaves a hundredth of the tolerance.
+MULTIGRID_SHARE = 0.02
+#: Each solve's part in the Gramian's true residual, as in the other ADI.
+GAP_SHARE = 0.08
 #: A solve that is less accurate than this no longer makes an ADI step.
 ROUGH = 0.01
-
-
-class Half:
-    """One Gramian's factor Z and residual factor W."""
-
-    def __init__(self, side: Side, block: np.ndarray) -> None:
-        self.side, self.W, self.Z = side, block.copy(order="F"), Columns(side.layout)
-        #: The residuals of all solves, summed with alternating signs so that they add as independent errors do.
-        self.defect = np.zeros_like(self.W)
-        #: For each column of Z, the factor that gives back its V.
-        self.to_solves: list[float] = []
-        #: Columns from outside the iteration that the shifts should know of.
-        self.hints: list[np.ndarray] = []
-
-    def step(self, V: np.ndarray, shift: complex, real: bool, sign: int) -> None:
-        """For real data, a complex shift takes the step of its conjugate too (Benner, Kürschner and Saak)."""
-        side = self.side
-        side.stats.check_matvecs += V.shape[1]
-        with phase("products"):
-            image = side.E.times(V) if side.E else V
-            defect = self.W - side.A.times(V) - (shift if shift.imag else shift.real) * image
-        if real and shift.imag:
-            slope, weight = shift.real / shift.imag, 2 * math.sqrt(-shift.real)
-            new = np.hstack([V.real + slope * V.imag, math.hypot(slope, 1) * V.imag])
-            image, defect = image.real + slope * image.imag, 2 * (defect.real + math.hypot(slope, 1) * defect.imag)
-        else:
-            new, weight = V, math.sqrt(-2 * shift.real)
-        self.W += weight**2 * (image.real if real else image)
-        self.defect += sign * defect
-        self.Z.append(weight * (new.real if real else new))
-        self.to_solves += [1 / weight] * new.shape[1]
-
-    def spectrum(self, hermitian: bool) -> Spectrum:
-        recent = max(RITZ_COLUMNS if hermitian else BUFFER, 2 * self.W.shape[1])
-        columns = [*self.hints, *self.Z.blocks(max(0, self.Z.count - recent))]
-        return ritz_spectrum(self.side, columns, self.W, np.ones(self.W.shape[1]))
 
 
 class FactoredAdi(Resource):
@@ -84,12 +53,18 @@ class FactoredAdi(Resource):
 
     name = "adi"
 
-    def __init__(self, pencil: Pencil, accuracy: float) -> None:
-        """`accuracy` is what the factors are to reach, relative to their size. It guides inexact solves."""
+    def __init__(self, pencil: Pencil, options: Options) -> None:
+        """The `options` say how to solve. Their `tol` is what the factors are to reach, relative to their size."""
         super().__init__(pencil.backend)
-        self.pencil, self.accuracy = pencil, accuracy
-        self.halves = [Half(side, block) for side, block in zip(pencil.sides, pencil.blocks, strict=True)]
-        self.direct = inner_kind(pencil.sides[0], pencil.options) == "direct"
+        self.pencil, self.options = pencil, options
+        self.multigrid = uses_multigrid(pencil.sides[0], options)
+        self._recyclers = [Recycler(side) for side in pencil.sides] if self.multigrid else []
+        if pencil.hermitian:  # each Gramian's columns then help the other's solves
+            self._recyclers = self._recyclers[:1] * len(self._recyclers)
+        self.halves = [
+            Half(side, block, self.multigrid) for side, block in zip(pencil.sides, pencil.blocks, strict=True)
+        ]
+        self.direct = inner_kind(pencil.sides[0], options) == "direct"
         self._price = pencil.sides[0].fill.cost_in_solves if self.direct else 0.0
         self._held, self._upcoming, self._cost = ExitStack(), list[list[complex]](), 0.0
         self._inverses: list[Inverse] = []
@@ -102,8 +77,10 @@ class FactoredAdi(Resource):
 
     def release(self) -> None:
         self._held.close()
+        self._recyclers.clear()
         for half in self.halves:
             half.Z.free()
+            half.side.drop_hierarchy()
 
     @property
     def factors(self) -> list[list[np.ndarray]]:
@@ -119,7 +96,7 @@ class FactoredAdi(Resource):
             return
         before = [row_norms(half.W) ** 2 for half in halves]
         for half, V, inverse in zip(halves, self.solve(), self._inverses, strict=True):
-            half.step(V, complex(inverse.shift), pencil.real, (-1) ** len(self.gains))
+            self._recycle(half, *half.step(V, complex(inverse.shift), pencil.real))
         self._measure(before)
         self._cost += 1
         double = pencil.real and bool(self._inverses[0].shift.imag)
@@ -130,15 +107,16 @@ class FactoredAdi(Resource):
         pencil, first = self.pencil, self.halves[0].side
         self.drop_shift()
         # As W shrinks, a solve may be less accurate relative to it (Kürschner and Freitag).
-        relaxed = min(max(INNER_SHARE * self.accuracy / max(self.residuals) ** 0.5, LEAST_INNER_TOL), ROUGH)
-        options = replace(pencil.options, inner_tol=ROUGH if rough else pencil.options.inner_tol or relaxed)
+        relaxed = min(max(INNER_SHARE * self.options.tol / max(self.residuals) ** 0.5, LEAST_INNER_TOL), ROUGH)
+        options = replace(self.options, inner_tol=ROUGH if rough else self.options.inner_tol or relaxed)
         inverses = [self._held.enter_context(Inverse(first, options, shift))]
         for half in self.halves[1:] if not rough else []:
             same = pencil.hermitian and not shift.imag
             adjoint = inverses[0] if same else Inverse(half.side, options, shift.conjugate(), inverses[0])
             inverses.append(adjoint if same else self._held.enter_context(adjoint))
         width, parts = sum(half.W.shape[1] for half in self.halves), inverses[0].layout.size // first.layout.size
-        room = min(SCRATCH, pencil.budget.share - width) // parts if inverses[0].solver.least_scratch else 0
+        wanted = multigrid_scratch([first], width) if self.multigrid else SCRATCH
+        room = min(wanted, pencil.budget.share - width) // parts if inverses[0].solver.least_scratch else 0
         self._scratch = self._held.enter_context(inverses[0].layout.allocate(max(room, 0)))
         self._inverses = inverses
 
@@ -150,7 +128,12 @@ class FactoredAdi(Resource):
         """Each side's V for the current shift."""
         inverses, blocks = self._inverses[:halves], [half.W for half in self.halves[:halves]]
         self.halves[0].side.stats.inner_solves += len(set(map(id, inverses)))
-        if len(inverses) == 2 and inverses[0] is inverses[1]:
+        joint = len(inverses) == 2 and inverses[0] is inverses[1]
+        if self.multigrid and len(inverses) == len(self.halves) and not self.options.inner_tol:
+            allowed = self._allowances()
+            for inverse, norms, recycler in zip(inverses, allowed, self._recyclers, strict=True):
+                inverse.aim(np.concatenate(allowed) if joint else norms, recycler)
+        if joint:
             solves = np.hsplit(inverses[0].solve_complex(np.hstack(blocks), self._scratch.array), [blocks[0].shape[1]])
         else:
             solves = [
@@ -160,18 +143,48 @@ class FactoredAdi(Resource):
         self.pencil.budget.hold(self, sum(W.shape[1] for W in blocks) + solver.own_vectors + solver.used_scratch)
         return solves
 
+    def _allowances(self) -> list[np.ndarray]:
+        """The residual that each column's solve may keep.
+
+        For the values it is a share of the block, which grows with a real shift over the slowest rate. For the
+        Gramian's own residual it grows as W shrinks.
+        """
+        found, shift, tol = [], self._inverses[0].shift, self.options.tol
+        relief = 1.0 if shift.imag else max(1.0, abs(shift) / self.halves[0].side.hierarchy.slowest_rate)
+        for half, initial in zip(self.halves, self._initial, strict=True):
+            norms = np.sqrt(self.pencil.group.sum(row_norms(half.W.T) ** 2))
+            for_gramian = GAP_SHARE * tol * initial**0.5 / (np.linalg.norm(norms) or 1.0)
+            share = min(MULTIGRID_SHARE * tol * relief, for_gramian) * (initial / len(norms)) ** 0.5
+            found.append(np.clip(share, LEAST_INNER_TOL * norms, ROUGHEST * norms))
+        return found
+
+    def _recycle(self, half: Half, new: np.ndarray, product: np.ndarray, image: np.ndarray) -> None:
+        if self.multigrid:
+            recycler = self._recyclers[self.halves.index(half)]
+            sharing = [other for other, its in zip(self.halves, self._recyclers, strict=True) if its is recycler]
+            at = sum(other.Z.count for other in sharing[: sharing.index(half) + 1]) - new.shape[1]
+            recycler.add([X for other in sharing for X in other.Z.blocks()], new, image, at, product)
+
     def _choose_shift(self) -> bool:
         """False if no shift can gain anything."""
         pencil = self.pencil
         if not self._upcoming:
             live = [(i, half) for i, half in enumerate(self.halves) if self.residuals[i]]
-            spectra = [(i, half.spectrum(pencil.hermitian)) for i, half in live]
+            spectra = [
+                (i, half.spectrum(pencil.hermitian, self._recyclers[i] if self.multigrid else None)) for i, half in live
+            ]
             values = np.concatenate([s.values.conj() if i else s.values for i, s in spectra])
             weights = np.concatenate([_importance(s) for _, s in spectra])
             joint, repeats = Spectrum(values, weights, -1.0), repeats_at(self._price)
-            count = max(1, len(values) // len(spectra) // (RITZ_COLUMNS if pencil.hermitian else 8))
+            count = (
+                1
+                if self.multigrid
+                else max(1, len(values) // len(spectra) // (RITZ_COLUMNS if pencil.hermitian else 8))
+            )
             with phase("shifts"):
-                self._upcoming = pencil.group.decide(lambda: best_zeros([joint], pencil.real, repeats, count))
+                self._upcoming = pencil.group.decide(
+                    lambda: best_zeros([joint], pencil.real, repeats, count, self.multigrid)
+                )
         shift = self._upcoming.pop(0)[0].conjugate()
         if -shift.real <= BLUR * pencil.sides[0].speed:
             if max(self.residuals) <= UNDRIVEN:  # what is left lies in modes at rest, and is rounding

@@ -6,14 +6,14 @@ import math
 from dataclasses import replace
 
 import numpy as np
-import scipy.linalg as la
 
 from ..coefficients.modes import BLUR
 from ..linalg.tall import inner
 from ..records import Reason, Stop
 from ..runtime.meter import phase
+from ..runtime.options import Options
 from .estimate import NOISE, Estimate, GramianMethod, differences, overlap, singular_values
-from .factored_adi import FULL_GAIN, FactoredAdi, Half
+from .factored_adi import FULL_GAIN, FactoredAdi
 from .pencil import Pencil
 
 #: The values' error is at worst proportional to what is left of the system, and mostly to its square. So what they
@@ -24,6 +24,8 @@ WINDOW = math.log(5)
 SECOND_ORDER = 1000.0
 #: The defects are summed with arbitrary signs, so their effect is only a sample.
 DEFECT_MARGIN = 8.0
+#: Those of multigrid are many and alike, and their effect measured fifty times the values' error.
+MULTIGRID_MARGIN = 1.0
 #: With this many columns for each row, the dense method is the cheaper one.
 DENSE_PAYS = 1.5
 
@@ -31,9 +33,10 @@ DENSE_PAYS = 1.5
 class PairedAdi(GramianMethod):
     name = "adi"
 
-    def __init__(self, pencil: Pencil, dense_waits: bool = False) -> None:
+    def __init__(self, pencil: Pencil, options: Options, dense_waits: bool = False) -> None:
         super().__init__(pencil)
-        self.adi, self._dense_waits = FactoredAdi(pencil, pencil.options.tol), dense_waits
+        self.adi, self._dense_waits = FactoredAdi(pencil, options), dense_waits
+        self.inexact = not self.adi.direct
         self._product = np.zeros((0, 0), pencil.backend.dtype)
         #: After each step, minus the logarithm of three measures of what is left: each side's W, and its response.
         self._gains = [np.array([0.0, 0.0, -(FULL_GAIN**2)])]
@@ -63,7 +66,7 @@ class PairedAdi(GramianMethod):
         finally:
             if len(adi.gains) > len(self._gains):
                 with phase("hankel"):
-                    left = _response(outputs, inputs.W) if adi.residuals.all() else 0.0
+                    left = outputs.response(inputs.W) if adi.residuals.all() else 0.0
                 gain = -math.log(left) if left > 0 else max(self._gains[-1][-1], 0.0) + FULL_GAIN
                 self._gains.append(np.append(adi.gains[-1], gain))
         if self._dense_waits and max(adi.counts[-1]) > DENSE_PAYS * self.pencil.layout.size:
@@ -107,7 +110,11 @@ class PairedAdi(GramianMethod):
         changes = differences(values, earlier) * math.exp(min(0.0, WINDOW - gained[start]))
         mass = inputs.side.mass_traits.norm
         noise = NOISE * mass * float(group.sum([np.sqrt(inputs.Z.squares) @ np.sqrt(outputs.Z.squares)])[0])
-        floor = DEFECT_MARGIN * (_response(outputs, inputs.defect) + _response(inputs, outputs.defect) + noise)
+        effects = [
+            math.hypot(*(half.response(r, rate) for rate, r in other.defects.items()))
+            for half, other in ((outputs, inputs), (inputs, outputs))
+        ]
+        floor = (MULTIGRID_MARGIN if adi.multigrid else DEFECT_MARGIN) * sum(effects) + DEFECT_MARGIN * noise
         left = math.exp(-self._gains[-1][-1])
         change = max(float(changes.max()), min(left, SECOND_ORDER * left * left / (values.max(initial=0) or 1.0)))
         # Nothing is known before a window has passed, nor from values that are still zero while W could change that.
@@ -127,12 +134,3 @@ class PairedAdi(GramianMethod):
         added = self.pencil.group.sum(added)
         added[:rows, :columns] = self._product
         self._product = added.real if self.pencil.real else added
-
-
-def _response(half: Half, block: np.ndarray) -> float:
-    """About the Hankel norm of the system with this `block` for its other port. Collective.
-
-    V* `block` is that system's response at the shift of V, and the shifts cover the frequencies that matter.
-    """
-    samples = half.side.group.sum(overlap(half.Z.blocks(), block)) * np.array(half.to_solves)[:, None]
-    return float(la.norm(samples.ravel(), check_finite=False)) if samples.size else 0.0

@@ -80,6 +80,8 @@ class Pencil:
             Side("A", equation.operators[0], equation.masses[0], journal.stats)
             for equation, journal in zip(equations, self.journals, strict=True)
         ]
+        if len(self.sides) == 2:
+            self.sides[1].adjoint_of = self.sides[0]
         probes = probe_block(self.layout, 2, seed=5)
         first, last = ([M for M in (side.A, side.E) if M] for side in (self.sides[0], self.sides[-1]))
         images = [M.times(probes) for M in first]

@@ -129,11 +129,11 @@ def _plan(pencil: Pencil) -> Iterator[tuple[Callable[[], GramianMethod], str]]:
     plain = not options.checkpoint and options.compress_tol is None
     adi_fits = plain and pencil.budget.share >= LEAST_BLOCKS * pencil.budget.width
     if options.method == "adi" and adi_fits:
-        yield lambda: PairedAdi(pencil), ""
+        yield lambda: PairedAdi(pencil, options), ""
         return
     _, pays, why = solves_pay([side], options, pencil.budget)
     if options.method == "auto" and adi_fits and pays:
-        yield lambda: PairedAdi(pencil, dense_waits), f"both Gramians share its solves, and {why}"
+        yield lambda: PairedAdi(pencil, options, dense_waits), f"both Gramians share its solves, and {why}"
     else:
         yield lambda: Tightening(pencil), ""
     if dense_waits:

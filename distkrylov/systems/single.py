@@ -29,7 +29,7 @@ def accurate_factor(equation: Equation, options: Options, journal: Journal, cloc
     if options.method not in ("auto", "adi") or options.checkpoint or options.compress_tol is not None:
         return None
     with opened_pencil([equation], options, [journal], clock) as pencil:
-        method = Doubling(pencil) if dense_fits(pencil, first=True) else FactoredAdi(pencil, options.tol)
+        method = Doubling(pencil) if dense_fits(pencil, first=True) else FactoredAdi(pencil, options)
         stop = None
         try:
             if isinstance(method, Doubling):

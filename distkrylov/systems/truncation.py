@@ -50,7 +50,7 @@ class Truncation:
         dropped = self.max_error / 2 if self.max_error else float(values[order:].sum())
         too_coarse = max(
             self._for_values(estimate, method),
-            excess(estimate.change, max(LAST_VALUE * last, estimate.noise)),
+            excess(estimate.change, max(LAST_VALUE * last, estimate.noise, method.inexact * estimate.floor / 10)),
             excess(estimate.total_change, max(BOUND_SHARE * dropped, estimate.floor)),
         )
         if too_coarse > 1:
