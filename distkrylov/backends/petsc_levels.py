@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from petsc4py import PETSc
 
-from ..errors import InputError
+from ..records import Reason, Stop
 from .base import COARSEST, WEAK_COUPLING, Layout, Level, Operator
 from .petsc_operators import MatOperator, row_layout
 from .petsc_views import column_pairs
@@ -25,6 +25,10 @@ SETTINGS = {
     "mg_levels_pc_type": "none",
     "mg_coarse_pc_type": "none",
 }
+#: Sweeps are damped so that the couplings to other ranks stay within this share of what would make them diverge.
+STABLE_SHARE = 0.9
+#: Their row sums overrate them. Over the diagonal, the matrices of finite elements have no eigenvalue much above 3.
+MOST_OUTSIDE = 2.2
 SAME, SUBSET, DIFFERENT = (
     getattr(PETSc.Mat.Structure, f"{name}_NONZERO_PATTERN") for name in ("SAME", "SUBSET", "DIFFERENT")
 )
@@ -78,7 +82,7 @@ def _gamg(A: Any, sign: float, group: Any, with_operators: bool) -> tuple[list[A
         ]
     except PETSc.Error as error:
         group.end_unless_shared(error)
-        raise InputError(f"GAMG could not coarsen the matrix (PETSc's error {error.ierr})") from None
+        raise Stop(Reason.INNER_SOLVE, f"GAMG could not coarsen the matrix (PETSc's error {error.ierr})") from None
     finally:
         for name in ours:
             options.delValue(name)
@@ -104,6 +108,8 @@ class PetscLevel(Level):
         self._shifted = self._pair[0].duplicate()
         self.operator = MatOperator(layout, self._shifted, owned=True)
         self._vectors: Any = self._P.createVecs() if self._P else ()
+        self._diagonals, self._damping = self.diagonals(), 1.0
+        self._outside = [_sums_outside(M, layout) for M in self._pair] if layout.group.size > 1 else []
 
     def release(self) -> None:
         self.operator.free()
@@ -118,12 +124,18 @@ class PetscLevel(Level):
         self._shifted.zeroEntries()
         for weight, M in zip((alpha, beta), self._pair, strict=True):
             self._shifted.axpy(weight, M, SAME)
+        if self._outside:
+            # Between ranks a sweep is Jacobi's, which converges if (2/ω - 1) D outweighs those couplings.
+            diagonal = abs(alpha * self._diagonals[0] + beta * self._diagonals[1])
+            outside = abs(alpha) * self._outside[0] + abs(beta) * self._outside[1]
+            ratio = max(self.layout.group.allgather((outside[diagonal > 0] / diagonal[diagonal > 0]).max(initial=0)))
+            self._damping = min(1.0, 2 / (1 + min(ratio, MOST_OUTSIDE) / STABLE_SHARE))
 
     def sweep(self, B: np.ndarray, X: np.ndarray, forward: bool) -> None:
         kinds = PETSc.Mat.SORType
         kind = kinds.LOCAL_FORWARD_SWEEP | kinds.ZERO_INITIAL_GUESS if forward else kinds.LOCAL_BACKWARD_SWEEP
         for b, x in column_pairs(self.operator.vectors, B, X):  # type: ignore[attr-defined]
-            self._shifted.SOR(b, x, sortype=kind)
+            self._shifted.SOR(b, x, omega=self._damping, sortype=kind)
 
     def restrict(self, R: np.ndarray, out: np.ndarray) -> None:
         for coarse, fine in column_pairs(self._vectors, out, R):
@@ -138,6 +150,13 @@ class PetscLevel(Level):
         for M in pair:
             M.conjugate()
         return PetscLevel(self.layout, pair, [False, False], self._P and self._P.copy())
+
+
+def _sums_outside(M: Any, layout: Layout) -> np.ndarray:
+    """For each own row, the moduli of its entries in other ranks' columns."""
+    starts, columns, values = M.getValuesCSR()
+    outside = np.flatnonzero((columns < layout.start) | (columns >= layout.stop))
+    return np.bincount(np.searchsorted(starts, outside, "right") - 1, abs(values[outside]), layout.local_size)
 
 
 def _share_pattern(pair: list[Any], group: Any) -> bool:

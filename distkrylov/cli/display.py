@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 import os
 import sys
+import time
 from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
@@ -15,6 +16,8 @@ from ..runtime.machine import in_units
 
 #: Fast enough to look live, and slow enough to keep a day's log short.
 LIVE_SECONDS, LOG_SECONDS = 0.1, 5.0
+#: A step that is silent for this long says what it is doing.
+SILENT_SECONDS = 20.0
 
 
 class Display:
@@ -25,6 +28,7 @@ class Display:
         self.notes: list[str] = []
         self._shown: Progress | None = None
         self._line_open = False
+        self._started = self._spoke = time.monotonic()
 
     def progress(self, record: Progress) -> None:
         last, interval = self._shown, LIVE_SECONDS if self.live else LOG_SECONDS
@@ -38,6 +42,11 @@ class Display:
         self._shown, self._line_open = record, self.live
         self._write(f"\r{line}\x1b[K" if self.live else f"{line}\n")
 
+    def pulse(self, phase: str) -> None:
+        if self.speaks and not self.quiet and (now := time.monotonic()) - self._spoke > SILENT_SECONDS:
+            line, self._line_open = f"still at work: {phase.replace('_', ' ')}  {now - self._started:6.1f} s", self.live
+            self._write(f"\r{line}\x1b[K" if self.live else f"{line}\n")
+
     def note(self, text: str) -> None:
         self.clear()
         self.notes.append(text)
@@ -50,6 +59,7 @@ class Display:
         self._shown, self._line_open = None, False
 
     def _write(self, text: str) -> None:
+        self._spoke = time.monotonic()
         with suppress(OSError):  # a log on a full disk must not end the solve
             sys.stderr.write(text)
             sys.stderr.flush()

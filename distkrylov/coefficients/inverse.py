@@ -38,10 +38,14 @@ def uses_multigrid(side: Side, options: Options) -> bool:
     return options.pc == MULTIGRID and inner_kind(side, options) == "iterative"
 
 
+def suits_multigrid(side: Side) -> bool:
+    return side.assembled and side.traits.signed_diagonal and side.mass_traits.signed_diagonal
+
+
 def multigrid_obstacle(side: Side) -> str | None:
     if not side.assembled:
         return f"multigrid needs the entries of {side.name}, which is matrix-free: use inner='iterative'"
-    if not (side.traits.signed_diagonal and side.mass_traits.signed_diagonal):
+    if not suits_multigrid(side):
         return f"multigrid needs diagonals of one sign in {side.name} and E, which a second-order form lacks"
     return side.backend.multigrid_obstacle
 

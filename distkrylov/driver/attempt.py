@@ -28,12 +28,10 @@ class Attempt:
     certificate: Certificate
 
     def __init__(self, run: Run) -> None:
-        self.run, self.tol = run, run.options.tol
+        #: The caller's options. The run's are those of the method at work.
+        self.run, self.options, self.tol = run, run.options, run.options.tol
         self.stop: Stop | None = None
-        name = run.options.method
-        if name != "auto":
-            run.budget.require(name, METHODS[name].least_blocks, run.iterate.width)
-        self._plan = auto.plan(run) if name == "auto" else [(name, "")]
+        self._plan = auto.plan(run)
 
     @property
     def wanted_columns(self) -> np.ndarray:
@@ -49,22 +47,20 @@ class Attempt:
         """Ends with a certificate, and with `stop` set unless the tolerance is met."""
         run, singular = self.run, Stop(Reason.SINGULAR, self.run.problem.equation.singular_advice)
         if is_driven_at_rest(run.problem):
-            run.method, self.stop = self._plan[0][0], singular
+            run.method, self.stop = self._plan[0].method, singular
             self.certify()
             return
         while True:
-            self._begin(*self._plan[0])
+            self._begin(*self._plan[:2])
             with run.problem.backend.stage(run.method):
                 self.stop = stop = self._refine()
-            suspect = stop and stop.reason in SYMPTOMS and not self.certificate.residual < UNDRIVEN
-            if suspect and has_no_solution(run.problem, run.iterate, run.options):
+            if stop and self._may_be_singular(stop) and has_no_solution(run.problem, run.iterate, self.options):
                 self.stop = stop = singular
             if stop and stop.reason is Reason.INNER_SOLVE and not run.next_method and run.problem.is_singular:
-                self._plan += auto.without_inverse(run)
-            if stop is None or stop.reason in FINAL or len(self._plan) == 1:
+                self._plan[1:] = auto.without_inverse(run)
+            if stop is None or stop.reason in FINAL or not self._has_successor(stop):
                 return
-            del self._plan[0]
-            self._hand_on(stop)
+            self._hand_on(self._plan.pop(0), stop)
 
     def tighten(self, tol: float) -> None:
         """Go on to a lower tolerance, with the method that met the last."""
@@ -86,21 +82,38 @@ class Attempt:
         iterate.solution.keep(columns)
         return residual
 
-    def _begin(self, name: str, why: str) -> None:
+    def _begin(self, choice: auto.Choice, successor: auto.Choice | None = None) -> None:
         run = self.run
-        run.method, run.clock.update_share = name, METHODS[name].update_share
-        run.next_method = self._plan[1][0] if len(self._plan) > 1 else None
-        if why:
-            run.journal.note(f"auto chose {name}: {why}")
+        run.method, run.options = choice.method, choice.applied_to(self.options)
+        run.clock.update_share = METHODS[choice.method].update_share
+        run.next_method = successor.method if successor and self.options.method == "auto" else None
+        run.watchdog = choice.watchdog(successor)
+        for text in choice.notes(self.options):
+            run.journal.note(text)
 
-    def _hand_on(self, stop: Stop) -> None:
+    def _may_be_singular(self, stop: Stop) -> bool:
+        """Looking takes several factorisations, which a method that only ran out of room is spared."""
+        residuals = self.run.journal.history.residuals
+        recent = len(residuals) * 3 // 4
+        falling = recent > 0 and min(residuals[recent:]) < 0.5 * min(residuals[:recent])
+        if stop.reason is Reason.MEM_MAX and falling:
+            return False
+        return stop.reason in SYMPTOMS and not self.certificate.residual < UNDRIVEN
+
+    def _has_successor(self, stop: Stop) -> bool:
+        """A named method only changes its inner solver, and only if that was at fault."""
+        at_fault = stop.reason is Reason.INNER_SOLVE or self._plan[0].multigrid
+        return len(self._plan) > 1 and (self.options.method == "auto" or at_fault)
+
+    def _hand_on(self, failed: auto.Choice, stop: Stop) -> None:
         run, residual = self.run, self.certificate.residual
-        run.journal.note(f"{run.method} stopped at a residual of {residual:.1e} ({stop.reason}), and hands it on")
+        cause = stop.advice if stop.reason is Reason.INNER_SOLVE else stop.reason
+        run.journal.note(f"{failed.label} stopped at a residual of {residual:.1e} ({cause}), and hands it on")
         # Less than a halving is not worth the wider residual that it leaves.
         if residual > 0.5:
             run.iterate.solution.keep(np.arange(0))
             self.certify()
-        self._restart(self._plan[0][0], forecast_failed=False)
+        self._restart(self._plan[0].method, forecast_failed=False)
 
     def _refine(self) -> Stop | None:
         """Run the method until the true residual meets the tolerance, or say why it cannot."""

@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 from bisect import bisect_left
+from operator import add
 
 import numpy as np
 import scipy.linalg as la
+import scipy.sparse as sp
 
 from ..linalg.symmetry import sandwich
 from ..linalg.tall import accumulate, inner
@@ -18,6 +20,8 @@ from ..state.problem import Problem
 TRIM_GROWTH = 3.0
 #: And to this share of the tolerance, so that a user's own rounding cannot find it missed.
 TRIM_LIMIT = 0.99
+#: From this size on it pays that the core is mostly zero.
+SPARSE_CORE = 250
 
 
 class Certificate:
@@ -34,9 +38,11 @@ class Certificate:
         with phase("verification"):
             self._coupling = problem.equation.residual_core(iterate.solution.factors)
             self._triangles = [self._triangle(i) for i in range(len(problem.sides))]
-            self.residual = self.residual_of(np.arange(len(self.values)))
+            self.residual = problem.group.decide(lambda: self._norm(np.arange(len(self.values))))
 
     def residual_of(self, columns: np.ndarray) -> float:
+        if len(columns) == len(self.values):
+            return self.residual
         return self.problem.group.decide(lambda: self._norm(columns))
 
     def trim(self, columns: np.ndarray, residual: float, tol: float) -> tuple[np.ndarray, float]:
@@ -44,6 +50,8 @@ class Certificate:
 
         def search() -> tuple[np.ndarray, float]:
             allowed = min(TRIM_GROWTH * residual, TRIM_LIMIT * tol - self.iterate.rounding_floor)
+            if self._norm(columns[:-1]) > allowed:
+                return columns, residual
             rank = bisect_left(range(len(columns)), True, key=lambda r: self._norm(columns[:r]) <= allowed)
             return columns[:rank], self._norm(columns[:rank])
 
@@ -58,6 +66,8 @@ class Certificate:
 
     def _triangle(self, index: int) -> np.ndarray:
         group, (product, X, C) = self.problem.group, self._factor(index)
+        if self.problem.layouts[index].size <= 2 * X.shape[1] + C.shape[1]:  # the rows are less than their triangle
+            return np.vstack(group.fold([np.hstack([product, X, C])], add))
         if self.problem.sides[index].E:
             return tsqr(group, [product, X, C])
         # X is orthonormal, so block Gram-Schmidt leaves only half the columns to the slower TSQR.
@@ -82,4 +92,7 @@ class Certificate:
     def _norm(self, columns: np.ndarray) -> float:
         values = np.zeros_like(self.values)
         values[columns] = self.values[columns]
-        return self.problem.form.size(sandwich(self._triangles, self._core(values)))
+        core = self._core(values)
+        return self.problem.form.size(
+            sandwich(self._triangles, sp.csr_array(core) if len(core) > SPARSE_CORE else core)
+        )

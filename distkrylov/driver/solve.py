@@ -49,7 +49,7 @@ def solve_equation(
 ) -> Solution:
     """The factors are views of this rank's rows, which live as long as the back end. Collective."""
     check_options(equation, options)
-    with working(equation.backend, options, journal.stats):
+    with working(equation.backend, options, journal.stats, journal.observer):
         problem = Problem(equation, options.norm, journal.stats)
         # The paper's δ is absolute, so it has a meaning only in the caller's units.
         found = [balancing(side, WORTH_SCALING) if options.compress_tol is None else None for side in problem.sides]
@@ -67,7 +67,7 @@ def solve_scaled(
     equation: Equation, scaling: Scaling | None, options: Options, journal: Journal, clock: Clock
 ) -> Solution:
     """The solution of the scaled equation, with that one's residual. Checkpoints are the given one's. Collective."""
-    with working(equation.backend, options, journal.stats):
+    with working(equation.backend, options, journal.stats, journal.observer):
         scalings = [scaling] if scaling else None
         problem = Problem(equation.scaled(scalings) if scalings else equation, options.norm, journal.stats)
         with _begun(problem, equation, scalings, options, journal, clock, None) as attempt:
@@ -81,7 +81,7 @@ def check_options(equation: Equation, options: Options) -> None:
         raise InputError("psd is for Lyapunov equations: the solution of a Sylvester equation is not Hermitian")
     if options.checkpoint and options.method != "auto" and not METHODS[options.method].can_checkpoint:
         able = ", ".join(name for name, method in METHODS.items() if method.can_checkpoint)
-        raise InputError(f"{options.method} has no restarts, so it cannot checkpoint: use one of {able}")
+        raise InputError(f"{options.method} has no point at which to save, so it cannot checkpoint: use one of {able}")
 
 
 @contextmanager
@@ -171,7 +171,7 @@ def _carry_back(inner: Attempt, outer: Attempt, scalings: Sequence[Scaling]) -> 
 
 def _solution(attempt: Attempt, residual: float) -> Solution:
     run, stop = attempt.run, attempt.stop
-    options, iterate, journal = run.options, run.iterate, run.journal
+    options, iterate, journal = attempt.options, run.iterate, run.journal
     if stop is None:
         message = f"{run.method} converged: the true residual {residual:.2e} meets tol={options.tol:g}"
         if run.problem.is_singular:

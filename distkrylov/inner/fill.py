@@ -30,8 +30,11 @@ class Fill:
 
     @property
     def entries(self) -> float:
+        return self.entries_at(self.separator)
+
+    def entries_at(self, separator: float) -> float:
         # The levels of the dissection add up to some 16 top blocks, and the leaves to 30 entries a row.
-        return min(self.rows**2 / 2, 16 * self.separator**2 + 30 * self.rows)
+        return min(self.rows**2 / 2, 16 * separator**2 + 30 * self.rows)
 
     @property
     def cheap(self) -> bool:

@@ -31,7 +31,8 @@ class MassSolver:
         self.E, self.definite, self.stats = E, definite, stats
         self._solver: Solver | None = None
         self._iterative_vectors = 4 if definite and E.assembled else GMRES_VECTORS
-        self._is_cheap, can_factor = is_cheap, E.assembled and E.backend.can_factor
+        self._is_cheap = is_cheap
+        self._can_factor = can_factor = E.assembled and E.backend.can_factor
         with phase("setup"):
             sizes = np.asarray(abs(E.rows()).sum(axis=1)) if E.assembled else np.full((E.layout.local_size, 1), norm)
             if empty := int(E.layout.group.sum([float(np.sum(sizes == 0))])[0]):
@@ -52,9 +53,8 @@ class MassSolver:
 
     @property
     def vectors(self) -> int:
-        """Those that a solve holds."""
-        iterative = isinstance(self._solver, BlockKrylov) if self._solver else not self._is_cheap
-        return self._iterative_vectors if iterative else 0
+        """Those that count against the budget. In place of a factorisation they come on top, as it would."""
+        return 0 if self._can_factor else self._iterative_vectors
 
     def solve(self, X: np.ndarray) -> None:
         """X = E⁻¹ X, in place."""

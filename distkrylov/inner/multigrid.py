@@ -15,6 +15,8 @@ from ..records import Reason, Stop
 MASS_DOMINATES = 12.0
 #: A few stiff rows only add a few steps to the Krylov method.
 STIFF_SHARE = 0.01
+#: A coarse eigenvalue this far below the largest is a zero with the rounding errors of all levels in it.
+AT_REST = 1e-10
 
 
 class Hierarchy(Resource):
@@ -44,7 +46,8 @@ class Hierarchy(Resource):
         """About the smallest eigenvalue of (A, E) in modulus, or infinity if the levels cannot tell."""
         if not self.coarsest:
             return np.inf
-        return self.backend.group.decide(lambda: float(np.nanmin(abs(la.eigvals(*self.coarsest))))) or np.inf
+        rates = self.backend.group.decide(lambda: abs(la.eigvals(*self.coarsest)))
+        return float(np.nanmin(rates)) if np.nanmin(rates) > AT_REST * np.nanmax(rates) else np.inf
 
     def adjoint(self) -> Hierarchy:
         return Hierarchy([level.adjoint() for level in self.levels], self.sign)

@@ -1,81 +1,204 @@
-"""Choose the methods to try, best first, from what is cheap to know."""
+"""Choose the methods to try and their inner solvers, best first, by predicted time and memory."""
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
 
-from ..coefficients.inverse import inner_kind
+import numpy as np
+
+from ..coefficients.inverse import inner_kind, suits_multigrid
 from ..coefficients.side import Side
-from ..runtime.options import Options
+from ..runtime.machine import in_units
+from ..runtime.options import MULTIGRID, Options
 from ..state.budget import Budget
 from ..state.run import Run
+from ..state.watchdog import Watchdog
 from . import METHODS
+from .forecast import RANK_PER_COLUMN, Forecast, Task
 
 #: Rows up to which a dense solve is the fastest, without and with a mass matrix, and up to which it is bearable.
 DENSE_FIRST, DENSE_FIRST_WITH_MASS = 400, 100
 DENSE_LAST, DENSE_LAST_WITH_MASS = 2000, 1000
-#: Bytes for each entry of a factorisation, with its index and the solver's working space.
-BYTES_PER_ENTRY = 20
+#: A factorisation cannot converge badly, so multigrid and products alone must promise this much more.
+CAUTION = 1.2
+#: EKSM may be predicted to overrun its budget by this, since it then hands on a residual that is nearly done.
+OVERRUN = 1.1
+#: Restarts take this much longer than two passes.
+RESTART_PENALTY = 2.5
+#: A named method keeps to factorisations that take less than these seconds in all. One that takes more gets a note.
+NEGLIGIBLE, LONG_SILENCE = 1.0, 10.0
+EXTENDED = ("eksm", "restarted-eksm")
 
 
-def plan(run: Run) -> list[tuple[str, str]]:
-    """Methods, each with the reason for it. Collective."""
-    chosen: dict[str, str] = {}
-    for name, why in _preferences(run):
-        method = METHODS[name]
-        fits = run.budget.share >= method.least_blocks * run.iterate.width
-        if fits and (method.can_checkpoint or not run.options.checkpoint):
-            chosen.setdefault(name, why)
+@dataclass(frozen=True)
+class Choice:
+    method: str
+    why: str = ""
+    multigrid: bool = False
+    forecast: Forecast | None = None
+
+    @property
+    def label(self) -> str:
+        return f"{self.method} with multigrid" if self.multigrid else self.method
+
+    @property
+    def is_gamble(self) -> bool:
+        """Whether its speed depends on more than the graph of the matrix can tell."""
+        return self.multigrid or self.method in ("two-pass", "restarted")
+
+    @property
+    def seconds(self) -> float:
+        return self.forecast.seconds * (CAUTION if self.is_gamble else 1) if self.forecast else math.inf
+
+    def applied_to(self, options: Options) -> Options:
+        return replace(options, pc=MULTIGRID) if self.multigrid else options
+
+    def watchdog(self, successor: Choice | None) -> Watchdog | None:
+        if self.is_gamble and self.forecast and successor and successor.forecast:
+            return Watchdog(self.forecast.steps, self.forecast.seconds, successor.seconds)
+        return None
+
+    def notes(self, options: Options) -> Iterator[str]:
+        if self.why and options.method == "auto":
+            yield f"auto chose {self.method}: {self.why}"
+        elif self.why:
+            yield f"{self.method}: {self.why}"
+        if self.forecast and self.forecast.factor_seconds > LONG_SILENCE:
+            yield (
+                f"a factorisation may take {in_units(self.forecast.factor_bytes)} and "
+                f"{self.forecast.factor_seconds:.0f} s or more, and shows no progress meanwhile"
+            )
+
+
+def plan(run: Run) -> list[Choice]:
+    """Collective."""
+    sides, options, budget, width = run.problem.sides, run.options, run.budget, run.iterate.width
+    assert run.iterate.residual
+    sizes = abs(run.iterate.residual.core.diagonal())
+    if options.method != "auto":
+        budget.require(options.method, METHODS[options.method].least_blocks, width)
+        return inner_solvers(options.method, sides, sizes, options, budget)
+    chosen: dict[str, Choice] = {}
+    for choice in _preferences(run, sizes):
+        method = METHODS[choice.method]
+        if budget.share >= method.least_blocks * width and (method.can_checkpoint or not options.checkpoint):
+            chosen.setdefault(choice.label, choice)
     if not chosen:
-        run.budget.require("restarted", METHODS["restarted"].least_blocks, run.iterate.width)
-    return list(chosen.items())
+        budget.require("restarted", METHODS["restarted"].least_blocks, width)
+    return list(chosen.values())
 
 
-def without_inverse(run: Run) -> list[tuple[str, str]]:
+def without_inverse(run: Run) -> list[Choice]:
     """What stands in for an extended Krylov method when A turns out to have no inverse."""
-    if run.method not in ("eksm", "restarted-eksm"):
-        return []
-    return [("restarted" if run.options.checkpoint else "adi", f"A is singular, so {run.method} cannot solve with it")]
+    return [Choice("adi", f"A is singular, so {run.method} cannot solve with it")] if run.method in EXTENDED else []
 
 
-def solves_pay(sides: Sequence[Side], options: Options, budget: Budget) -> tuple[bool, bool, str]:
-    """Whether shifted solves can be had, whether they are the first choice, and why. Collective."""
-    if any(inner_kind(side, options) != "direct" for side in sides if side.assembled):
-        return True, True, "an iterative inner solver was asked for"
+def inner_solvers(
+    method: str, sides: Sequence[Side], sizes: np.ndarray, options: Options, budget: Budget
+) -> list[Choice]:
+    """The ways to run a method that the caller has named. Collective."""
+    if method not in ("adi", *EXTENDED) or not all(side.assembled for side in sides) or _is_iterative(sides, options):
+        return [Choice(method)]
+    task = Task(sides, sizes, options.tol)
+    direct = Choice(method, forecast=task.factored_adi() if method == "adi" else replace(task.extended(), vectors=0))
+    multigrid = Choice(method, "", True, task.multigrid_adi())
+    if direct.seconds < NEGLIGIBLE or not _may_use_multigrid(sides, options) or not _fits(multigrid, sides, budget):
+        return [direct]
+    if not _fits(direct, sides, budget):
+        return [replace(multigrid, why="it solves by multigrid, since no factorisation can be had in this memory")]
+    if method == "adi" and multigrid.seconds < direct.seconds:
+        return [replace(multigrid, why="it solves by multigrid, which should be faster than factoring"), direct]
+    return [direct, replace(multigrid, why="it solves by multigrid instead")]
+
+
+def shifted_solves(sides: Sequence[Side], sizes: np.ndarray, options: Options, budget: Budget) -> list[Choice]:
+    """The ways to run ADI, best first, and polynomial methods in their place if those should be faster. Collective."""
+    if _is_iterative(sides, options):
+        return [Choice("adi", "an iterative inner solver was asked for")]
     if not all(side.assembled for side in sides):
-        return False, False, "a coefficient is matrix-free"
-    if not sides[0].backend.can_factor:
-        return False, False, "this PETSc cannot factor on several ranks"
-    entries = sum(side.fill.entries for side in sides)
-    solves = entries * BYTES_PER_ENTRY < budget.free * sides[0].group.size / 2
-    wanted = options.inner == "direct" or any(side.E for side in sides)
-    cheap = solves and (wanted or all(side.fill.cheap for side in sides))
-    return (
-        solves,
-        cheap,
-        f"a factorisation {'is affordable' if cheap else 'would be costly'} (about {entries:.0e} entries)",
-    )
+        return [Choice("two-pass", "a coefficient is matrix-free")]
+    task = Task(sides, sizes, options.tol**2)  # a factor needs twice the digits of its Gramian
+    # Products alone take several rounds from the start, and resolve fewer values.
+    products = replace(once := task.polynomial(), seconds=8 * once.seconds)
+    return _ranked([Choice("two-pass", forecast=products)], task, options, budget)
 
 
-def _preferences(run: Run) -> Iterator[tuple[str, str]]:
-    sides, budget, mass = run.problem.sides, run.budget, any(side.E for side in run.problem.sides)
-    rows = max(side.layout.size for side in sides)
-    dense_fits = sum(side.layout.size for side in sides) <= budget.mem_max - budget.set_aside
-    if dense_fits and rows <= (DENSE_FIRST_WITH_MASS if mass else DENSE_FIRST) and not run.options.checkpoint:
-        yield "dense", f"the equation has only {rows} rows"
+def _preferences(run: Run, sizes: np.ndarray) -> Iterator[Choice]:
+    sides, budget, options = run.problem.sides, run.budget, run.options
+    rows, mass = max(side.layout.size for side in sides), any(side.E for side in sides)
+    dense_fits = sum(side.layout.size for side in sides) <= budget.mem_max - budget.set_aside and not options.checkpoint
+    if dense_fits and rows <= (DENSE_FIRST_WITH_MASS if mass else DENSE_FIRST):
+        yield Choice("dense", f"the equation has only {rows} rows")
         return
+    is_wide = rows <= RANK_PER_COLUMN * len(sizes)  # so that X has full rank in any method
+    may_be_dense = dense_fits and (is_wide or rows <= (DENSE_LAST_WITH_MASS if mass else DENSE_LAST))
+    suits_eksm = not mass and all(side.traits.hermitian for side in sides) and not run.problem.is_singular
 
-    solves, cheap, why = solves_pay(sides, run.options, budget)
-    if cheap:
-        if not mass and all(side.traits.hermitian for side in sides) and not run.problem.is_singular:
-            yield "eksm", f"the coefficients are Hermitian, and {why}"
-        yield "adi", f"there is a mass matrix, and {why}" if mass else why
-    elif not run.options.checkpoint:  # its one long cycle would leave nothing to save
-        yield "two-pass", why
-    if solves and not cheap:
-        yield "adi", "a factorisation is costly, but fits in memory"
-    if dense_fits and rows <= (DENSE_LAST_WITH_MASS if mass else DENSE_LAST):
-        yield "dense", f"{rows} rows are few enough for it"
-    if cheap or (solves and not run.options.checkpoint):
-        yield "restarted-eksm", f"it needs no shifts, and {why}"
-    yield "restarted", "it needs only products and little memory, and can save checkpoints"
+    if _is_iterative(sides, options):
+        why = "an iterative inner solver was asked for"
+        ranked = [Choice("eksm", why)] * (suits_eksm and options.pc != MULTIGRID) + [Choice("adi", why)]
+    elif not all(side.assembled for side in sides):
+        ranked = [Choice("dense", "the right-hand side is so wide that X has full rank")] * (may_be_dense and is_wide)
+        # Two-pass's one long cycle would leave nothing to save.
+        ranked += [Choice("two-pass", "a coefficient is matrix-free")] * (not options.checkpoint)
+    else:
+        task = Task(sides, sizes, options.tol)
+        products = task.polynomial()
+        restarts = replace(products, seconds=RESTART_PENALTY * products.seconds)
+        others = [
+            Choice("restarted", forecast=restarts) if options.checkpoint else Choice("two-pass", forecast=products)
+        ]
+        others += [Choice("eksm", forecast=task.extended())] * (suits_eksm and not options.checkpoint)
+        others += [Choice("dense", forecast=task.dense())] * may_be_dense
+        ranked = _ranked(others, task, options, budget)
+    yield from ranked
+    if may_be_dense:
+        yield Choice("dense", f"{rows} rows are few enough for it")
+    if any(choice.method == "adi" and not choice.multigrid for choice in ranked):
+        yield Choice("restarted-eksm", "it needs no shifts")
+    yield Choice("restarted", "it needs only products and little memory, and can save checkpoints")
+
+
+def _ranked(others: list[Choice], task: Task, options: Options, budget: Budget) -> list[Choice]:
+    """These and both kinds of ADI, as far as they fit, by their predicted time."""
+    sides = task.sides
+    multigrid = Choice("adi", "", True, task.multigrid_adi())
+    choices = [*others, Choice("adi", forecast=task.factored_adi())] + [multigrid] * _may_use_multigrid(sides, options)
+    choices = sorted((choice for choice in choices if _fits(choice, sides, budget)), key=lambda choice: choice.seconds)
+    if options.inner == "direct":
+        choices.sort(key=lambda choice: choice.is_gamble)
+    reasons = [_reason(choice, later) for choice, later in zip(choices, [*choices[1:], None], strict=True)]
+    obstacle = sides[0].backend.multigrid_obstacle
+    if obstacle and all(map(suits_multigrid, sides)) and 2 * multigrid.seconds < choices[0].seconds > NEGLIGIBLE:
+        reasons[0] += f". Multigrid should be {choices[0].seconds / multigrid.seconds:.0f} times as fast: {obstacle}"
+    return [replace(choice, why=why) for choice, why in zip(choices, reasons, strict=True)]
+
+
+def _reason(choice: Choice, later: Choice | None) -> str:
+    factors = choice.forecast and choice.forecast.factor_bytes
+    how = "with multigrid " if choice.multigrid else f"with factors of about {in_units(factors)} " if factors else ""
+    if later is None or later.seconds < choice.seconds:
+        return f"{how}it is the best of those that are left"
+    rival = "adi with factorisations" if choice.multigrid and later.method == "adi" else later.label
+    ratio = later.seconds / choice.seconds
+    return f"{how}it should be {f'{ratio:.0f} times' if ratio >= 1.5 else 'at least'} as fast as {rival}"
+
+
+def _fits(choice: Choice, sides: Sequence[Side], budget: Budget) -> bool:
+    assert choice.forecast
+    needs, backend = choice.forecast, sides[0].backend
+    if needs.factor_bytes and not (backend.can_factor and needs.factor_bytes < budget.free * backend.group.size / 2):
+        return False
+    return needs.vectors <= OVERRUN * budget.share
+
+
+def _is_iterative(sides: Sequence[Side], options: Options) -> bool:
+    return any(inner_kind(side, options) != "direct" for side in sides if side.assembled)
+
+
+def _may_use_multigrid(sides: Sequence[Side], options: Options) -> bool:
+    backend = sides[0].backend
+    asks_for_factors = options.inner or backend.inner_option("pc_type") or backend.inner_option("ksp_type")
+    return not asks_for_factors and not backend.multigrid_obstacle and all(map(suits_multigrid, sides))

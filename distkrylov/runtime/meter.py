@@ -9,12 +9,15 @@ from contextvars import ContextVar
 
 from ..records import Stats
 
+#: Hears the name of each phase that is taken up again, as a sign of life.
+Pulse = Callable[[str], None]
+
 
 class Meter:
     """Charges each moment to the innermost open phase, so that the phases sum to the whole."""
 
-    def __init__(self, stats: Stats, event: Callable[[str], AbstractContextManager]) -> None:
-        self.stats, self.event = stats, event
+    def __init__(self, stats: Stats, event: Callable[[str], AbstractContextManager], pulse: Pulse | None) -> None:
+        self.stats, self.event, self.pulse = stats, event, pulse
         self.current = "other"
         self._since = time.perf_counter()
 
@@ -30,8 +33,10 @@ _active: ContextVar[Meter | None] = ContextVar("meter", default=None)
 
 
 @contextmanager
-def metered(stats: Stats, event: Callable[[str], AbstractContextManager] = nullcontext) -> Iterator[Meter]:
-    meter = Meter(stats, event)
+def metered(
+    stats: Stats, event: Callable[[str], AbstractContextManager] = nullcontext, pulse: Pulse | None = None
+) -> Iterator[Meter]:
+    meter = Meter(stats, event, pulse)
     token = _active.set(meter)
     try:
         yield meter
@@ -52,6 +57,8 @@ def phase(name: str) -> Iterator[None]:
             yield
     finally:
         meter.switch(outer)
+        if meter.pulse:
+            meter.pulse(name if outer == "other" else outer)
 
 
 def count_work(flops: float, traffic: float) -> None:

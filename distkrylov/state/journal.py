@@ -13,6 +13,8 @@ class Observer(Protocol):
 
     def note(self, text: str) -> None: ...
 
+    def pulse(self, phase: str) -> None: ...
+
 
 @dataclass
 class Journal:

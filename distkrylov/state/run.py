@@ -14,6 +14,7 @@ from .iterate import Iterate
 from .journal import Journal
 from .problem import Problem
 from .requests import Requests
+from .watchdog import Watchdog
 
 
 class Run:
@@ -32,6 +33,7 @@ class Run:
         self.method = options.method
         #: The method that waits to take over, so that a slow one should give up early.
         self.next_method: str | None = None
+        self.watchdog: Watchdog | None = None
         #: Called at each restart boundary, where the solution and the residual belong together.
         self.on_boundary: Callable[[bool], None] = lambda last: None
         #: For a method to which a boundary is a cost. Collective.
@@ -59,6 +61,8 @@ class Run:
         )
         self.journal.progress(record)
         self.requests.consult(record)
+        if self.watchdog:
+            self.watchdog.look(iterate.estimate, self.options.tol)
 
     def record_cycle(self) -> None:
         history, solution = self.journal.history, self.iterate.solution

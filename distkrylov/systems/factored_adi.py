@@ -25,6 +25,7 @@ from ..methods.shifts import RITZ_COLUMNS, Spectrum, best_zeros, repeats_at
 from ..records import Reason, Stop
 from ..runtime.meter import phase
 from ..runtime.options import Options
+from ..state.watchdog import Watchdog
 from .adi_half import Half
 from .pencil import Pencil, unstable
 
@@ -53,10 +54,10 @@ class FactoredAdi(Resource):
 
     name = "adi"
 
-    def __init__(self, pencil: Pencil, options: Options) -> None:
+    def __init__(self, pencil: Pencil, options: Options, watchdog: Watchdog | None = None) -> None:
         """The `options` say how to solve. Their `tol` is what the factors are to reach, relative to their size."""
         super().__init__(pencil.backend)
-        self.pencil, self.options = pencil, options
+        self.pencil, self.options, self._watchdog = pencil, options, watchdog
         self.multigrid = uses_multigrid(pencil.sides[0], options)
         self._recyclers = [Recycler(side) for side in pencil.sides] if self.multigrid else []
         if pencil.hermitian:  # each Gramian's columns then help the other's solves
@@ -227,6 +228,8 @@ class FactoredAdi(Resource):
         elif steps >= 2 * examined_at + SUSPICIOUS_STEPS or latest > SUSPICIOUS_GROWTH * then:
             self._examined = steps, latest
             self._examine()
+        if self._watchdog:
+            self._watchdog.look(max(self.residuals), self.options.tol)
         budget, columns = self.pencil.budget, sum(self.counts[-1])
         if max(self.counts[-1]) > MAX_COLUMNS or not budget.has_room_for(columns):
             raise Stop(

@@ -12,6 +12,7 @@ from ..linalg.tall import inner
 from ..records import Reason, Stop
 from ..runtime.meter import phase
 from ..runtime.options import Options
+from ..state.watchdog import Watchdog
 from .estimate import NOISE, Estimate, GramianMethod, differences, overlap, singular_values
 from .factored_adi import FULL_GAIN, FactoredAdi
 from .pencil import Pencil
@@ -33,9 +34,9 @@ DENSE_PAYS = 1.5
 class PairedAdi(GramianMethod):
     name = "adi"
 
-    def __init__(self, pencil: Pencil, options: Options, dense_waits: bool = False) -> None:
+    def __init__(self, pencil: Pencil, options: Options, dense_waits: bool, watchdog: Watchdog | None) -> None:
         super().__init__(pencil)
-        self.adi, self._dense_waits = FactoredAdi(pencil, options), dense_waits
+        self.adi, self._dense_waits = FactoredAdi(pencil, options, watchdog), dense_waits
         self.inexact = not self.adi.direct
         self._product = np.zeros((0, 0), pencil.backend.dtype)
         #: After each step, minus the logarithm of three measures of what is left: each side's W, and its response.

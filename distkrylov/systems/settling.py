@@ -6,6 +6,8 @@ import math
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
+from functools import partial
+from itertools import zip_longest
 
 import numpy as np
 
@@ -14,7 +16,7 @@ from ..driver.solve import Start, check_options, solve_equation
 from ..driver.working import working
 from ..equations.base import Equation
 from ..methods.adi import LEAST_BLOCKS
-from ..methods.auto import DENSE_FIRST, DENSE_LAST, solves_pay
+from ..methods.auto import DENSE_FIRST, DENSE_LAST, Choice, inner_solvers, shifted_solves
 from ..records import Stats, Stop
 from ..runtime.options import Options
 from ..solution import Solution
@@ -56,7 +58,7 @@ def opened_pencil(
     """Collective."""
     check_options(equations[0], options)
     shared = Stats()
-    with working(equations[0].backend, options, shared):
+    with working(equations[0].backend, options, shared, journals[0].observer):
         yield Pencil(equations, options, journals, clock)
     # Solves of single equations meter themselves, so only the rest of the time is added.
     counted = sum(journal.stats.seconds for journal in journals)
@@ -67,18 +69,17 @@ def settle(pencil: Pencil, demand: Demand) -> Outcome:
     """Collective."""
     plan = list(_plan(pencil))
     while True:
-        make, why = plan.pop(0)
+        make, choice = plan.pop(0)
         method = make()
-        if why:
-            pencil.note(f"auto chose {method.name}: {why}")
+        for text in choice.notes(pencil.options):
+            pencil.note(text)
         outcome, met = _run(method, demand)
         if met or not plan or (outcome.stop and outcome.stop.reason in FINAL):
             return outcome
         if outcome.stop is None and isinstance(method, PairedAdi) and method.adi.direct:
             return outcome  # rounding is the limit, and no other method has less
-        pencil.note(
-            f"{method.name} could not settle the values ({outcome.stop.advice if outcome.stop else 'rounding'})"
-        )
+        name, cause = choice.label if choice.multigrid else method.name, outcome.stop and outcome.stop.advice
+        pencil.note(f"{name} could not settle the values ({cause or 'rounding'})")
         method.free()
 
 
@@ -119,24 +120,31 @@ def dense_fits(pencil: Pencil, first: bool) -> bool:
     return not first or size <= DENSE_FIRST or pencil.group.sum([float(side.A.entries or 0)])[0] > FULL * size**2
 
 
-def _plan(pencil: Pencil) -> Iterator[tuple[Callable[[], GramianMethod], str]]:
-    options, size, side = pencil.options, pencil.layout.size, pencil.sides[0]
-    if dense_fits(pencil, first=True):
-        yield lambda: Doubling(pencil), f"the system has only {size} states"
-        return
-    dense_waits = dense_fits(pencil, first=False)
+def adi_choices(pencil: Pencil) -> list[Choice]:
+    """The ways to run ADI that should be faster than products alone. Collective."""
+    options, sides, sizes = pencil.options, pencil.sides[:1], np.ones(sum(B.shape[1] for B in pencil.blocks))
     # The paper's δ truncates, and a checkpoint holds a solution. Factors know neither.
-    plain = not options.checkpoint and options.compress_tol is None
-    adi_fits = plain and pencil.budget.share >= LEAST_BLOCKS * pencil.budget.width
-    if options.method == "adi" and adi_fits:
-        yield lambda: PairedAdi(pencil, options), ""
+    if (
+        options.checkpoint
+        or options.compress_tol is not None
+        or pencil.budget.share < LEAST_BLOCKS * pencil.budget.width
+    ):
+        return []
+    if options.method == "auto":
+        choices = shifted_solves(sides, sizes, options, pencil.budget)
+        return [choice for choice in choices if choice.method == "adi"] if choices[0].method == "adi" else []
+    return inner_solvers("adi", sides, sizes, options, pencil.budget) if options.method == "adi" else []
+
+
+def _plan(pencil: Pencil) -> Iterator[tuple[Callable[[], GramianMethod], Choice]]:
+    options, size = pencil.options, pencil.layout.size
+    if dense_fits(pencil, first=True):
+        yield partial(Doubling, pencil), Choice(Doubling.name, f"the system has only {size} states")
         return
-    _, pays, why = solves_pay([side], options, pencil.budget)
-    if options.method == "auto" and adi_fits and pays:
-        yield lambda: PairedAdi(pencil, options, dense_waits), f"both Gramians share its solves, and {why}"
-    else:
-        yield lambda: Tightening(pencil), ""
+    dense_waits, choices = dense_fits(pencil, first=False), adi_choices(pencil)
+    for choice, successor in zip_longest(choices, choices[1:]):
+        yield partial(PairedAdi, pencil, choice.applied_to(options), dense_waits, choice.watchdog(successor)), choice
+    if not choices or (options.method == "auto" and not dense_waits):
+        yield partial(Tightening, pencil), Choice(options.method)
     if dense_waits:
-        yield lambda: Doubling(pencil), f"{size} states are few enough for it"
-    elif options.method == "auto" and adi_fits and pays:
-        yield lambda: Tightening(pencil), ""
+        yield partial(Doubling, pencil), Choice(Doubling.name, f"{size} states are few enough for it")

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 import scipy.linalg as la
 
@@ -11,12 +13,14 @@ from ..errors import InputError
 from ..linalg.compress import factored_norm
 from ..linalg.symmetry import Form
 from ..linalg.tall import EPS
+from ..methods.auto import inner_solvers
 from ..records import REQUESTS, Stop
 from ..runtime.options import Options
 from ..state.clock import Clock
 from ..state.journal import Journal
 from .doubling import Doubling
 from .factored_adi import FactoredAdi
+from .pencil import Pencil
 from .settling import dense_fits, opened_pencil
 
 
@@ -29,7 +33,7 @@ def accurate_factor(equation: Equation, options: Options, journal: Journal, cloc
     if options.method not in ("auto", "adi") or options.checkpoint or options.compress_tol is not None:
         return None
     with opened_pencil([equation], options, [journal], clock) as pencil:
-        method = Doubling(pencil) if dense_fits(pencil, first=True) else FactoredAdi(pencil, options)
+        method = Doubling(pencil) if dense_fits(pencil, first=True) else _adi(pencil)
         stop = None
         try:
             if isinstance(method, Doubling):
@@ -49,3 +53,9 @@ def accurate_factor(equation: Equation, options: Options, journal: Journal, cloc
         core = la.block_diag(equation.residual_core([Z])(np.ones(Z.shape[1])), equation.core)
         residual = factored_norm(pencil.group, form, [[A.times(Z), E.times(Z) if E else Z, block]], core)
         return Z if residual <= options.tol * factored_norm(pencil.group, form, [[block]], equation.core) else None
+
+
+def _adi(pencil: Pencil) -> FactoredAdi:
+    options, sizes = pencil.options, np.ones(pencil.budget.width)
+    first, *others = inner_solvers("adi", pencil.sides, sizes, replace(options, tol=options.tol**2), pencil.budget)
+    return FactoredAdi(pencil, first.applied_to(options), first.watchdog(others[0] if others else None))

@@ -1,0 +1,147 @@
+"""What each method would take, from what is cheap to know about the sides.
+
+The times are seconds on one core of the machine in docs/performance.md, fitted to Laplacians, convection-diffusion
+and finite elements of 2,000 to 260,000 rows. They hold to a factor of about two, and only their ratios decide.
+Nothing here reads a clock, so the same input always gets the same method.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..coefficients.side import Side
+
+#: The fits are at this tolerance, where a solution has about so many columns for each of the right-hand side.
+FITTED_TOL, RANK_PER_COLUMN = 1e-6, 12
+#: Bytes for each entry of a Cholesky factor, with the solver's working space. LU has two such factors.
+BYTES_PER_ENTRY = 12
+
+
+@dataclass(frozen=True)
+class Forecast:
+    seconds: float
+    steps: float
+    #: Over all ranks, for factorisations; and the time that one of them takes.
+    factor_bytes: float = 0.0
+    factor_seconds: float = 0.0
+    #: The vectors of a side that it cannot do without.
+    vectors: float = 0.0
+
+
+class Task:
+    """An equation on assembled sides, as far as its cost goes. Collective."""
+
+    def __init__(self, sides: Sequence[Side], sizes: np.ndarray, tol: float) -> None:
+        """`sizes` are the singular values of the right-hand side, and `tol` is relative to 1."""
+        self.sides, self.width = sides, max(len(sizes), 1)
+        self.ranks = sides[0].group.size
+        self.diameter = max(2.0, *(side.fill.diameter for side in sides))
+        self.hermitian = all(side.hermitian for side in sides)
+        self.has_mass = any(side.E for side in sides)
+        #: The digits that are wanted of the largest column, and of all together, over those of the fits.
+        self.depth, self.load = _digits(np.ones(1), tol), _digits(sizes, tol)
+
+    def polynomial(self) -> Forecast:
+        """Two-pass. A step carries information across one edge of the graph, and less where coefficients vary."""
+        contrast = max(side.traits.evenness**-0.5 for side in self.sides)
+        steps = (0.6 * self.diameter * contrast + (0 if self.hermitian else 70)) * self.depth
+        if not all(side.traits.signed_diagonal for side in self.sides):  # waves, which cross the graph many times
+            steps *= 20
+        per_row = [1e-8 + 1.5e-9 * _entries_per_row(side) for side in self.sides]
+        if self.has_mass:  # E⁻¹ A is far worse conditioned in the residual's norm, and each step solves with E
+            steps, per_row = 15 * steps, [15 * cost for cost in per_row]
+        columns = steps * self.load / self.depth
+        step = sum(cost * side.layout.size for cost, side in zip(per_row, self.sides, strict=True))
+        projected = 1e-4 * columns * (1 + self.width / 4)
+        return Forecast(self._shared(columns * step) + projected + self._finish(), steps)
+
+    def extended(self) -> Forecast:
+        """EKSM on one factorisation a side."""
+        steps = 3.2 * self.diameter**0.3 * (1 if self.hermitian and not self.has_mass else 1.5) * self.depth
+        solves = steps * self.load / self.depth
+        basis = 3.5e-10 * self._rows * (2 * solves) ** 2
+        seconds = self._factor + solves * self._solve + self._shared(basis) + self._finish()
+        return Forecast(seconds, steps, self._factor_bytes, self._factor, vectors=2 * solves)
+
+    def factored_adi(self) -> Forecast:
+        steps = (6 + 3 * math.log(self.diameter)) * (1.3 if self.has_mass else 1) * self.depth
+        shifts = max(4.0, steps / 1.3 / max(side.fill.cost_in_solves for side in self.sides) ** 0.5)
+        columns = steps * self.width
+        seconds = shifts * self._factor + columns * (self._solve + self._shared(3e-8 * self._rows)) + self._finish()
+        return Forecast(seconds, steps, self._factor_bytes, self._factor)
+
+    def multigrid_adi(self) -> Forecast:
+        steps, work = (6 + 2.5 * math.log(self.diameter)) * (1 if self.hermitian else 1.4) * self.depth, 0.0
+        for side in self.sides:
+            entries, traits = side.fill.shifted_entries / side.layout.size, side.traits
+            # Irregular meshes, jumps and convection each take more cycles for a digit.
+            roughness = (5 - 4 * side.mass_traits.evenness) * traits.evenness**-0.2 * (1 + 20 * traits.skewness)
+            column = (4e-7 + 8e-8 * entries) * math.log(self.diameter) * roughness * self.depth
+            work += side.layout.size * (4e-7 * entries + self.width * column)
+        vectors = self.width * (7 if self.hermitian else 14)
+        return Forecast(0.08 + self._shared(work) + self._finish(), steps, vectors=vectors)
+
+    def dense(self) -> Forecast:
+        per_cube = 1e-7 if self.has_mass else 2.5e-9 if self.hermitian else 6e-9
+        return Forecast(per_cube * sum(float(side.layout.size) ** 3 for side in self.sides), 1)
+
+    @property
+    def _rows(self) -> int:
+        return sum(side.layout.size for side in self.sides)
+
+    @property
+    def _factor(self) -> float:
+        """One factorisation of each side."""
+        seconds = sum(
+            (2e-3 + 5e-8 * _likely_entries(side) + 6e-11 * _likely_separator(side) ** 3) * _triangles(side)
+            for side in self.sides
+        )
+        return self._direct(seconds)
+
+    @property
+    def _solve(self) -> float:
+        """One column on each side."""
+        return self._direct(sum(1.2e-9 * _likely_entries(side) * _triangles(side) for side in self.sides))
+
+    @property
+    def _factor_bytes(self) -> float:
+        return sum(side.fill.entries * _triangles(side) for side in self.sides) * BYTES_PER_ENTRY
+
+    def _finish(self) -> float:
+        """Compressing and certifying low-rank factors."""
+        rank = min(RANK_PER_COLUMN * self.load, *(side.layout.size for side in self.sides))
+        return self._shared(1.5e-9 * self._rows * rank**2) + 1e-8 * rank**3
+
+    def _shared(self, seconds: float) -> float:
+        return seconds / self.ranks**0.7
+
+    def _direct(self, seconds: float) -> float:
+        """MUMPS on two ranks takes twice as long as the serial packages on one, and gains slowly from more."""
+        return seconds if self.ranks == 1 else 3 * seconds / self.ranks**0.5
+
+
+def _digits(sizes: np.ndarray, tol: float) -> float:
+    """A column of the right-hand side that is small needs fewer steps."""
+    gaps = np.log(np.maximum(sizes, tol) / tol).sum()
+    return max(float(gaps) / -math.log(FITTED_TOL), 0.1)
+
+
+def _entries_per_row(side: Side) -> float:
+    return side.fill.matrix_entries / side.layout.size
+
+
+def _triangles(side: Side) -> int:
+    return 1 if side.hermitian else 2
+
+
+def _likely_separator(side: Side) -> float:
+    """On a graded mesh the large cells are shortcuts for the search, which makes its levels wider than any cut."""
+    return side.fill.separator * side.mass_traits.evenness**0.5
+
+
+def _likely_entries(side: Side) -> float:
+    return side.fill.entries_at(_likely_separator(side))
