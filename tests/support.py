@@ -112,3 +112,16 @@ def run_json(*words, status=0, **keywords):
 def need_direct_solver(comm):
     if not can_factor(comm):
         pytest.skip("this PETSc has no parallel direct solver")
+
+
+def need_multigrid(comm):
+    if comm is None:
+        pytest.importorskip("pyamg")
+
+
+def lyapunov_residual(A, C, E, x):
+    """‖A X E* + E X A* + C C*‖ / ‖C C*‖ by plain QR, for a solution with NumPy factors."""
+    R = np.linalg.qr(np.c_[A @ x.left, x.left if E is None else E @ x.left, C], mode="r")
+    product, image, block = np.hsplit(R, [x.rank, 2 * x.rank])
+    half = product @ x.core @ star(image)
+    return la.norm(half + star(half) + block @ star(block)) / la.norm(block @ star(block))

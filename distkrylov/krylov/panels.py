@@ -36,9 +36,10 @@ class PanelSpace(PolynomialSpace):
 
     def step(self) -> None:
         self.basis.trust(self.size)  # what the window loses in a few steps, `settle` restores
-        self._advance(window=self.width + self._previous_width)
+        step = self._advance(window=self.width + self._previous_width)
         self._steps += 1
-        if self.size - self._settled[1] >= self._panel_columns:
+        # After heavy cancellation the window itself is in doubt, and further steps on it could overflow.
+        if self.size - self._settled[1] >= self._panel_columns or len(step.passes) > 1:
             self.settle()
 
     def settle(self) -> None:

@@ -84,9 +84,10 @@ class PolynomialSpace(Resource):
         combine([self.basis.columns[:, : len(coefficients)]], coefficients, out)
         return out
 
-    def _advance(self, window: int) -> None:
+    def _advance(self, window: int) -> Extension:
         self._multiply_newest(self.width)
-        self._record(self.basis.extend(self.width, first=self.basis.size - window))
+        self._record(step := self.basis.extend(self.width, first=self.basis.size - window))
+        return step
 
     def _load(self, rows: np.ndarray) -> Basis:
         self.basis.clear()

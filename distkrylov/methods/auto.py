@@ -122,7 +122,10 @@ def shifted_solves(sides: Sequence[Side], sizes: np.ndarray, options: Options, b
     task = Task(sides, sizes, options.tol**2)  # a factor needs twice the digits of its Gramian
     # Products alone take several rounds from the start, and resolve fewer values.
     products = replace(once := task.polynomial(), seconds=8 * once.seconds)
-    return _ranked([Choice("two-pass", forecast=products)], task, options, budget)
+    choices = _ranked([Choice("two-pass", forecast=products)], task, options, budget)
+    # Exact solves resolve the most values, which is worth a moment.
+    exact = [replace(c, why="its factorisations are cheap") for c in choices if not c.is_gamble]
+    return exact if exact and exact[0].seconds < NEGLIGIBLE / 2 else choices
 
 
 def _preferences(run: Run, sizes: np.ndarray) -> Iterator[Choice]:

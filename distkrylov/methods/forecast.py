@@ -53,7 +53,7 @@ class Task:
             steps *= 20
         per_row = [1e-8 + 1.5e-9 * _entries_per_row(side) for side in self.sides]
         if self.has_mass:  # E⁻¹ A is far worse conditioned in the residual's norm, and each step solves with E
-            steps, per_row = 15 * steps, [15 * cost for cost in per_row]
+            steps, per_row = 50 * steps, [15 * cost for cost in per_row]
         columns = steps * self.load / self.depth
         step = sum(cost * side.layout.size for cost, side in zip(per_row, self.sides, strict=True))
         projected = 1e-4 * columns * (1 + self.width / 4)
@@ -83,7 +83,7 @@ class Task:
             column = (4e-7 + 8e-8 * entries) * math.log(self.diameter) * roughness * self.depth
             work += side.layout.size * (4e-7 * entries + self.width * column)
         vectors = self.width * (7 if self.hermitian else 14)
-        return Forecast(0.08 + self._shared(work) + self._finish(), steps, vectors=vectors)
+        return Forecast(0.005 * steps + self._shared(work) + self._finish(), steps, vectors=vectors)
 
     def dense(self) -> Forecast:
         per_cube = 1e-7 if self.has_mass else 2.5e-9 if self.hermitian else 6e-9

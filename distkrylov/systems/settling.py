@@ -15,6 +15,7 @@ from ..driver.attempt import FINAL
 from ..driver.solve import Start, check_options, solve_equation
 from ..driver.working import working
 from ..equations.base import Equation
+from ..linalg.tall import EPS
 from ..methods.adi import LEAST_BLOCKS
 from ..methods.auto import DENSE_FIRST, DENSE_LAST, Choice, inner_solvers, shifted_solves
 from ..records import Stats, Stop
@@ -30,6 +31,8 @@ from .tightening import Tightening
 
 #: How many times too coarse an estimate is for its purpose. Up to 1 is good enough.
 Demand = Callable[[Estimate, GramianMethod], float]
+#: A method that is yet to be started, and the reason for it.
+Step = tuple[Callable[[], GramianMethod], Choice]
 
 #: With this share of its entries set, a matrix of up to `DENSE_LAST` rows gains nothing from sparse factorisations.
 FULL = 0.2
@@ -74,6 +77,11 @@ def settle(pencil: Pencil, demand: Demand) -> Outcome:
         for text in choice.notes(pencil.options):
             pencil.note(text)
         outcome, met = _run(method, demand)
+        if finer := _with_finer_solves(outcome, met, choice, [later for _, later in plan]):
+            pencil.note("the values are small beside the Gramians, so ADI starts again with more accurate solves")
+            plan[:0] = finer
+            method.free()
+            continue
         if met or not plan or (outcome.stop and outcome.stop.reason in FINAL):
             return outcome
         if outcome.stop is None and isinstance(method, PairedAdi) and method.adi.direct:
@@ -81,6 +89,21 @@ def settle(pencil: Pencil, demand: Demand) -> Outcome:
         name, cause = choice.label if choice.multigrid else method.name, outcome.stop and outcome.stop.advice
         pencil.note(f"{name} could not settle the values ({cause or 'rounding'})")
         method.free()
+
+
+def _with_finer_solves(outcome: Outcome, met: bool, choice: Choice, later: list[Choice]) -> list[Step]:
+    """Multigrid's accuracy is relative to B and C, which is too little if the ports are far apart."""
+    method, estimate = outcome.method, outcome.estimate
+    pencil, options = method.pencil, method.pencil.options
+    if outcome.stop or not isinstance(method, PairedAdi) or not method.adi.multigrid or options.inner_tol:
+        return []
+    too_high = excess(estimate.floor, options.tol * estimate.largest)
+    if (met and too_high < 0.5) or method.adi.options.tol < options.tol or estimate.floor < 100 * estimate.noise:
+        return []
+    if later and later[0].seconds < 2 * choice.seconds:
+        return [(partial(PairedAdi, pencil, options, False, None), later[0])]
+    finer = replace(method.adi.options, tol=max(options.tol / (10 * too_high if met else 1e3 * max(too_high, 1)), EPS))
+    return [(partial(PairedAdi, pencil, finer, False, None), choice)]
 
 
 def for_values(tol: float) -> Demand:
@@ -136,7 +159,7 @@ def adi_choices(pencil: Pencil) -> list[Choice]:
     return inner_solvers("adi", sides, sizes, options, pencil.budget) if options.method == "adi" else []
 
 
-def _plan(pencil: Pencil) -> Iterator[tuple[Callable[[], GramianMethod], Choice]]:
+def _plan(pencil: Pencil) -> Iterator[Step]:
     options, size = pencil.options, pencil.layout.size
     if dense_fits(pencil, first=True):
         yield partial(Doubling, pencil), Choice(Doubling.name, f"the system has only {size} states")

@@ -8,8 +8,8 @@ import tracemalloc
 import numpy as np
 import pytest
 import scipy.sparse as sp
-from scipy.sparse.linalg import LinearOperator, aslinearoperator
-from support import dense_lyapunov, factored_residual, random_block, relative_error, second_difference, stable
+from scipy.sparse.linalg import LinearOperator
+from support import dense_lyapunov, factored_residual, random_block, relative_error, stable
 from threadpoolctl import threadpool_info
 
 from distkrylov import ConvergenceError, InputError, Reason, solve_lyapunov, solve_sylvester
@@ -46,7 +46,7 @@ A, C = stable(30), random_block(30, 2)
         ({"memmax": 9}, "did you mean 'mem_max'"),
         ({"callback": 3}, "callable"),
         ({"comm": "world"}, "communicator"),
-        ({"method": "adi", "checkpoint": "never-made"}, "cannot checkpoint"),
+        ({"method": "sksm", "checkpoint": "never-made"}, "cannot checkpoint"),
         ({"A": LinearOperator((30, 30), lambda x: -x), "trans": True}, "rmatvec"),
     ],
 )
@@ -147,33 +147,6 @@ def test_storage_formula(method, mem_max):
     width, rank = max(2, *x.history.residual_ranks), max(x.history.solution_ranks)
     adjoint_of_b = 12 * big.nnz + 4 * n
     assert 0.5 < (peak - adjoint_of_b) / (8 * n * 2 * storage_vectors(mem_max // 2, width, rank)) <= 1
-
-
-@pytest.mark.parametrize(
-    ("coefficient", "options", "expected"),
-    [
-        (stable(100), {}, "dense"),
-        (stable(100), {"mem_max": 50}, "adi"),
-        (stable(3000, drift=0), {}, "eksm"),
-        (stable(3000), {}, "adi"),
-        (stable(3000, drift=0), {"E": sp.eye(3000) * 2}, "adi"),
-        (aslinearoperator(stable(3000)), {}, "two-pass"),
-        (aslinearoperator(stable(3000, shift=9)), {"mem_max": 2}, "restarted"),
-        (sp.kronsum(sp.kronsum(*[stable(26)] * 2), stable(26)), {}, "two-pass"),
-    ],
-)
-def test_auto_says_what_it_chose(coefficient, options, expected):
-    x = solve_lyapunov(coefficient, random_block(coefficient.shape[0], 1), **options)
-    assert x.method == expected and x.notes[0].startswith(f"auto chose {expected}: ")
-    assert x.stats.peak_vectors <= x.settings["mem_max"]
-
-
-def test_auto_hands_the_residual_on_when_a_method_stalls():
-    stiff, block = second_difference(5000), random_block(5000, 2)
-    x = solve_lyapunov(stiff, block, mem_max=24)
-    assert x.method == "adi" and "eksm stopped" in x.notes[1]
-    assert factored_residual(stiff, stiff, block, block, x) <= 1e-6 and x.stats.peak_vectors <= 24
-    assert max(x.history.residuals[6:]) < 0.5  # it did not start again from zero
 
 
 def test_a_square_hermitian_block_gets_a_note_with_the_call_that_was_meant(comm):

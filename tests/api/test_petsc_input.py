@@ -4,7 +4,18 @@ import numpy as np
 import pytest
 import scipy.io
 import scipy.linalg as la
-from support import can_factor, dense, dense_lyapunov, dense_sylvester, mass, random_block, relative_error, stable, star
+from support import (
+    can_factor,
+    dense,
+    dense_lyapunov,
+    dense_sylvester,
+    mass,
+    need_direct_solver,
+    random_block,
+    relative_error,
+    stable,
+    star,
+)
 
 from distkrylov import (
     InputError,
@@ -12,6 +23,7 @@ from distkrylov import (
     System,
     balanced_truncation,
     hankel_singular_values,
+    heat_model,
     load_solution,
     solve_lyapunov,
     solve_sylvester,
@@ -235,3 +247,26 @@ def test_a_factor_for_a_plug_in_whose_vectors_are_distributed(make, world):
     A, B, rows = stable(30), random_block(30, 2), make.span(30, "uneven")
     Z = np.vstack(world.allgather(gramian_factor({"A": make("aij", A, "uneven"), "C": B[rows]}, True, {"tol": 1e-9})))
     assert relative_error(Z @ star(Z), dense_lyapunov(A, B, trans=True)) < 1e-9
+
+
+def test_multigrid_with_empty_ranks(make):
+    model = heat_model(8)
+    A, E, B = (make(kind, M, "last") for kind, M in (("aij", model.A), ("aij", model.E), ("dense", model.B)))
+    with solve_lyapunov(A, B, E=E, method="adi", pc="multigrid", tol=1e-9) as x:
+        assert relative_error(x.to_dense(), dense_lyapunov(model.A, model.B, E=model.E)) < 1e-7
+
+
+@pytest.mark.parametrize("kind", ["nest", "is", "hypre", "transpose"])
+def test_an_assembled_matrix_of_another_type_is_factored(make, world, kind):
+    need_direct_solver(world)
+    PETSc, A, C = make.PETSc, stable(60, make.dtype), random_block(60, 2, make.dtype)
+    if kind == "hypre" and not PETSc.Sys.hasExternalPackage("hypre"):
+        pytest.skip("this PETSc has no hypre")
+    if kind == "nest":
+        mat = make.keep(PETSc.Mat().createNest([[make("aij", A)]], comm=world))
+    elif kind == "transpose":
+        mat = make.keep(PETSc.Mat().createTranspose(make("aij", A.T)))
+    else:
+        mat = make.keep(make("aij", A).convert(kind, PETSc.Mat()))
+    with solve_lyapunov(mat, make("dense", C), method="adi", inner="direct", tol=1e-9) as x:
+        assert x.stats.factorizations and relative_error(x.to_dense(), dense_lyapunov(A, C)) < 1e-8

@@ -1,3 +1,4 @@
+import json
 import re
 
 import numpy as np
@@ -7,7 +8,9 @@ from models import butterworth, chain_in_si_units, frequencies_for, reference_va
 from support import mass, python, random_block, run, run_json, second_difference, stable
 
 from distkrylov import heat_model, load_solution, read_system
+from distkrylov.cli import display
 from distkrylov.cli.display import values_text
+from distkrylov.run import main
 
 A, E, B, C = stable(450, shift=0.05), mass(450), random_block(450, 2), random_block(3, 450)
 
@@ -139,3 +142,19 @@ def test_plots_of_a_reduced_model(files):
     (files / "small.mat").rename(files / "moved.mat")
     assert "difference" in drawn("--system", "moved.mat")
     assert "name it with --system" in (picture := drawn()) and "difference" not in picture
+
+
+def test_compare_sets_eksm_with_multigrid_against_restarted(launcher):
+    methods = ["restarted", "eksm:iterative:multigrid"]
+    done = python(
+        "-m", "distkrylov.compare", "--problem", "laplace", "--n", 30, "--json", "--methods", *methods, ranks=2
+    )
+    rows = json.loads(done.stdout)
+    assert [row["method"] for row in rows if row["converged"]] == methods and rows[1]["inner_solves"]
+
+
+def test_a_long_step_says_what_it_is_doing(monkeypatch, capsys):
+    monkeypatch.setattr(display, "SILENT_SECONDS", 0.0)
+    flags = ["--problem", "heat", "--n", "5", "--method", "adi", "--inner", "iterative", "--backend", "serial"]
+    assert main(flags) == 0 and "still at work: inner solves" in capsys.readouterr().err
+    assert main([*flags, "--quiet"]) == 0 and "still at work" not in capsys.readouterr().err

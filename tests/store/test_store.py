@@ -63,7 +63,7 @@ def test_a_newer_format_is_named(tmp_path):
         load_solution(tmp_path / "r")
 
 
-@pytest.mark.parametrize("method", ["restarted", "restarted-eksm", "two-pass", "auto"])
+@pytest.mark.parametrize("method", ["restarted", "restarted-eksm", "two-pass", "adi", "auto"])
 def test_a_stopped_solve_continues(comm, dtype, shared_path, method):
     block = random_block(150, 2, dtype)
     inner = {} if comm is None or method != "restarted-eksm" else {"inner": "iterative", "pc": "ilu"}
