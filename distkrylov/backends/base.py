@@ -203,6 +203,14 @@ class Solver(Resource, ABC):
         return None
 
 
+def lumped(sums: np.ndarray, diagonal: np.ndarray) -> np.ndarray:
+    """A diagonal that stands for E on smooth vectors, which halves the cost of the first coarse level.
+
+    The rows of quadratic elements can sum to nothing, and then their diagonal is the better.
+    """
+    return np.where((sums * diagonal.conj()).real > abs(diagonal) ** 2, sums, diagonal)
+
+
 class Level(Resource, ABC):
     """One level of a multigrid hierarchy: its A and E, and the prolongator P from the next. All is collective."""
 

@@ -8,7 +8,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from ..records import Reason, Stop
-from .base import COARSEST, WEAK_COUPLING, Layout, Level, Operator
+from .base import COARSEST, WEAK_COUPLING, Layout, Level, Operator, lumped
 from .petsc_operators import MatOperator, row_layout
 from .petsc_views import column_pairs
 
@@ -43,10 +43,23 @@ def levels(A: Operator, E: Operator | None, guide: Operator | None, sign: float)
     prolongators, galerkin = _gamg(guide.mat if guide else pair[0], sign, backend.group, not guide)  # type: ignore[attr-defined]
     found: list[Level] = []
     for depth, P in enumerate([*prolongators, None]):
-        coarse = [galerkin[depth] or _galerkin(pair[0], P), _galerkin(pair[1], P)] if P else []
+        coarse = [galerkin[depth] or _galerkin(pair[0], P), _coarse_mass(pair[1], P, lump=not depth)] if P else []
         found.append(PetscLevel(row_layout(backend, pair[0]), pair, borrowed, P))
         pair, borrowed = coarse, [False, False]
     return found
+
+
+def _coarse_mass(E: Any, P: Any, lump: bool) -> Any:
+    if not lump:
+        return _galerkin(E, P)
+    rows, (sums, diagonal) = E.getOwnershipRange(), (E.getRowSum(), E.getDiagonal())
+    values = lumped(sums.array_r, diagonal.array_r)
+    csr = np.arange(len(values) + 1, dtype=PETSc.IntType), np.arange(*rows, dtype=PETSc.IntType), values
+    D = PETSc.Mat().createAIJ(E.getSizes(), csr=csr, comm=E.getComm())
+    coarse = _galerkin(D, P)
+    for item in (D, sums, diagonal):
+        item.destroy()
+    return coarse
 
 
 def _galerkin(M: Any, P: Any) -> Any:
@@ -103,13 +116,16 @@ class PetscLevel(Level):
     def __init__(self, layout: Layout, pair: list[Any], borrowed: list[bool], prolongator: Any) -> None:
         """It takes over the prolongator, and those of the `pair` A, E that are not `borrowed`."""
         super().__init__(layout)
-        self._P, self._pair = prolongator, _on_one_pattern(pair, borrowed, layout)
+        entries = [M.getValuesCSR() for M in pair]
+        self._outside = [_sums_outside(layout, *csr) for csr in entries] if layout.group.size > 1 else []
+        alike = all(layout.group.allgather(all(np.array_equal(entries[0][i], entries[1][i]) for i in range(2))))
+        del entries
+        self._P, self._pair = prolongator, pair if alike else _on_one_pattern(pair, borrowed)
         self._owned = [M for M, old, lent in zip(self._pair, pair, borrowed, strict=True) if M is not old or not lent]
         self._shifted = self._pair[0].duplicate()
         self.operator = MatOperator(layout, self._shifted, owned=True)
         self._vectors: Any = self._P.createVecs() if self._P else ()
         self._diagonals, self._damping = self.diagonals(), 1.0
-        self._outside = [_sums_outside(M, layout) for M in self._pair] if layout.group.size > 1 else []
 
     def release(self) -> None:
         self.operator.free()
@@ -152,23 +168,15 @@ class PetscLevel(Level):
         return PetscLevel(self.layout, pair, [False, False], self._P and self._P.copy())
 
 
-def _sums_outside(M: Any, layout: Layout) -> np.ndarray:
+def _sums_outside(layout: Layout, starts: np.ndarray, columns: np.ndarray, values: np.ndarray) -> np.ndarray:
     """For each own row, the moduli of its entries in other ranks' columns."""
-    starts, columns, values = M.getValuesCSR()
     outside = np.flatnonzero((columns < layout.start) | (columns >= layout.stop))
     return np.bincount(np.searchsorted(starts, outside, "right") - 1, abs(values[outside]), layout.local_size)
 
 
-def _share_pattern(pair: list[Any], group: Any) -> bool:
-    starts, columns = zip(*(M.getValuesCSR()[:2] for M in pair), strict=True)
-    return all(group.allgather(np.array_equal(*starts) and np.array_equal(*columns)))
-
-
-def _on_one_pattern(pair: list[Any], borrowed: list[bool], layout: Layout) -> list[Any]:
+def _on_one_pattern(pair: list[Any], borrowed: list[bool]) -> list[Any]:
     """A sum of matrices with one pattern is a sum of arrays, which is six times as fast."""
     A, E = pair
-    if _share_pattern(pair, layout.group):
-        return pair
     union = E.duplicate()
     union.axpy(1.0, A, DIFFERENT)
     entries = [M.getInfo(PETSc.Mat.InfoType.GLOBAL_SUM)["nz_used"] for M in (union, E)]

@@ -9,7 +9,7 @@ import scipy.sparse as sp
 from pyamg import smoothed_aggregation_solver
 from pyamg.relaxation.relaxation import gauss_seidel
 
-from .base import COARSEST, WEAK_COUPLING, Layout, Level, Operator
+from .base import COARSEST, WEAK_COUPLING, Layout, Level, Operator, lumped
 
 
 def levels(A: Operator, E: Operator | None, guide: Operator | None, sign: float) -> list[Level]:
@@ -34,8 +34,10 @@ def levels(A: Operator, E: Operator | None, guide: Operator | None, sign: float)
     found: list[Level] = []
     for P, coarse in zip(prolongators, galerkin, strict=True):
         found.append(SerialLevel(backend.even_layout(P.shape[0]), pair, P))
-        R = P.T.tocsr()
-        pair = [R @ pair[0] @ P if guide else coarse, R @ pair[1] @ P]
+        R, mass = P.T.tocsr(), pair[1]
+        if len(found) == 1:
+            mass = sp.diags(lumped(np.asarray(mass.sum(axis=1)).ravel(), mass.diagonal()), format="csr")
+        pair = [R @ pair[0] @ P if guide else coarse, R @ mass @ P]
     return [*found, SerialLevel(backend.even_layout(pair[0].shape[0]), pair, None)]
 
 

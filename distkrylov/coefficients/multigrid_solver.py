@@ -38,6 +38,7 @@ class MultigridSolver(Solver):
         self.krylov = BlockKrylov(side.layout, self._multiply, self.cycle, definite, tol)
         self.krylov.flexible, self.krylov.slowest_rate = True, SLOWEST_RATE
         self.tol = tol
+        #: Only for a solve with the residual's factor that it knows.
         self.recycler: Recycler | None = None
         #: The residual that each column may keep, in place of the relative tolerance.
         self.allowed: np.ndarray | None = None
@@ -51,7 +52,7 @@ class MultigridSolver(Solver):
             B, out, scratch = (
                 X.T.view(complex).T if X.size else np.empty((0, X.shape[1]), complex) for X in (B, out, scratch)
             )
-        if self.recycler and self.recycler.guess(B, self.shift, out):
+        if self.recycler and self.recycler.guess(self.shift, out):
             out *= self.sign
             self._multiply(out, residual := np.empty_like(out, order="F"))
             np.subtract(B, residual, out=residual)

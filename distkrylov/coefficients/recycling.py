@@ -12,7 +12,10 @@ from .side import Side
 
 
 class Recycler:
-    """The columns stay with the caller, who must not change them before `clear`. Collective."""
+    """The columns V stay with the caller, who must not change them before `clear`. Collective.
+
+    Reading V is what costs, so one pass a step serves the new columns, the next shift and the next guess.
+    """
 
     def __init__(self, side: Side) -> None:
         self.side = side
@@ -20,65 +23,70 @@ class Recycler:
 
     def clear(self) -> None:
         self.blocks: list[np.ndarray] = []
-        #: V* V, V* A V and V* E V.
+        self.count = 0
+        #: U* U, U* A U and U* E U, where U is V and then the residual's factor W that came with its latest columns.
         self.products = np.zeros((3, 0, 0), self.side.backend.dtype)
-        self._whitening: np.ndarray | None = None
 
     def add(
         self,
         blocks: Sequence[np.ndarray],
-        new: np.ndarray,
-        image: np.ndarray,
-        at: int | None = None,
-        product: np.ndarray | None = None,
+        new: Sequence[np.ndarray | None],
+        residual: np.ndarray,
+        places: np.ndarray | None = None,
     ) -> None:
-        """`blocks` are all the columns, with the `new` ones from `at` on, or at the end. `image` is E `new`.
+        """`new` has the new columns, A times them if known, and E times them. `blocks` are all of V.
 
-        `product` is A `new`, if the caller has it.
+        Each new column stands before the old one that `places` names, or else at the end.
         """
-        known = self.products.shape[1]
-        order = np.insert(np.arange(known), known if at is None else at, np.arange(known, known + new.shape[1]))
-        self.products, self._whitening = self.with_columns(new, image, product)[:, order][:, :, order], None
-        self.blocks = list(blocks)
+        assert new[0] is not None
+        known, added = self.count, new[0].shape[1]
+        order = np.insert(np.arange(known), known if places is None else places, np.arange(known, known + added))
+        products = self.with_columns(residual, new)
+        order = np.append(order, np.arange(known + added, products.shape[1]))
+        self.products, self.blocks, self.count = products[:, order][:, :, order], list(blocks), known + added
 
-    def with_columns(self, new: np.ndarray, image: np.ndarray, product: np.ndarray | None = None) -> np.ndarray:
-        """The three products for the columns so far and these."""
-        side, known, width = self.side, self.products.shape[1], new.shape[1]
+    def with_columns(self, extra: np.ndarray, new: Sequence[np.ndarray | None] = ()) -> np.ndarray:
+        """The three products for V, any `new` columns, and these."""
+        side, known = self.side, self.count
+        added = new[0].shape[1] if new and new[0] is not None else 0
+        width, adjoints = added + extra.shape[1], [M for M in side.adjoints if M]
         with phase("shifts"):
-            if product is None:
-                side.multiply(new, product := np.empty_like(new, order="F"))
-            right = [new, product, image]
-            left = [new, *(own if M is None else M.times(new) for own, M in zip(right[1:], side.adjoints, strict=True))]
-            distinct = list({id(X): X for X in (*right, *left)}.values())
-            stacked = np.concatenate(distinct, axis=1, out=np.empty((len(new), width * len(distinct)), new.dtype, "F"))
-            overlaps = side.group.sum(np.vstack([inner(V, stacked) for V in (*self.blocks, new)]))
-        of = dict(zip(map(id, distinct), np.hsplit(overlaps, len(distinct)), strict=True))
-        products = np.pad(self.products, ((0, 0), (0, width), (0, width)))
-        for M, column, row in zip(products, right, left, strict=True):
-            M[known:], M[:, known:] = adjoint(of[id(row)]), of[id(column)]
+            stacked = np.empty((len(extra), width * (2 + bool(side.E) + len(adjoints))), extra.dtype, order="F")
+            X, *images = (stacked[:, j : j + width] for j in range(0, stacked.shape[1], width))
+            X[:, added:] = extra
+            for target, given in zip([X, *images[: 1 + bool(side.E)]], new, strict=False):
+                target[:, :added] = 0 if given is None else given
+            first = added if new and new[1] is not None else 0
+            side.multiply(X[:, first:], images[0][:, first:])
+            if side.E:
+                side.E.apply(X[:, added:], images[1][:, added:])
+            for M, target in zip(adjoints, images[1 + bool(side.E) :], strict=True):
+                M.apply(X, target)
+            overlaps = side.group.sum(np.vstack([inner(V, stacked) for V in (*self.blocks, X)]))
+        parts = iter(np.hsplit(overlaps, 1 + len(images)))
+        columns = [next(parts), next(parts)]
+        columns.append(next(parts) if side.E else columns[0])
+        rows = [next(parts) if M else own for own, M in zip(columns, [None, *side.adjoints], strict=True)]
+        products = np.pad(self.products[:, :known, :known], ((0, 0), (0, width), (0, width)))
+        for M, column, row in zip(products, columns, rows, strict=True):
+            M[known:], M[:, known:] = adjoint(row), column
         return products
 
-    def guess(self, B: np.ndarray, shift: complex, out: np.ndarray) -> bool:
-        """out = the Galerkin solution of (A + shift E) X = B, unless there are no columns yet."""
-        if not self.blocks:
+    def guess(self, shift: complex, out: np.ndarray) -> bool:
+        """out = the Galerkin solution of (A + shift E) X = W, unless there is none for a block of this width."""
+        k, split = self.count, out.dtype != self.side.backend.dtype
+        if not k or out.shape[1] != self.products.shape[1] - k:
             return False
-        split = B.dtype != self.side.backend.dtype
 
-        def solve(overlap: np.ndarray) -> np.ndarray:
-            G, A, E = self.products
-            Q = self._whitening = whitening(G) if self._whitening is None else self._whitening
-            rhs = overlap[:, : B.shape[1]] + 1j * overlap[:, B.shape[1] :] if split else overlap
-            Y = (
-                Q
-                @ np.linalg.lstsq(
-                    adjoint(Q) @ (A + (shift if shift.imag else shift.real) * E) @ Q, adjoint(Q) @ rhs, rcond=None
-                )[0]
-            )
+        def solve() -> np.ndarray:
+            G, A, E = self.products[:, :k, :k]
+            Q = whitening(G)
+            shifted = adjoint(Q) @ (A + (shift if shift.imag else shift.real) * E) @ Q
+            Y = Q @ np.linalg.lstsq(shifted, adjoint(Q) @ self.products[0, :k, k:], rcond=None)[0]
             return np.hstack([Y.real, Y.imag]) if split else Y
 
-        parts = np.asfortranarray(np.hstack([B.real, B.imag])) if split else B
-        coefficients = self.side.group.reduce(np.vstack([inner(V, parts) for V in self.blocks]), solve)
-        combine(self.blocks, coefficients, parts if split else out)
+        parts = np.empty((len(out), 2 * out.shape[1]), order="F") if split else out
+        combine(self.blocks, self.side.group.decide(solve), parts)
         if split:
             out.real, out.imag = np.hsplit(parts, 2)
         return True

@@ -49,7 +49,7 @@ class AdiSide(Resource):
     def spectrum(self, sizes: np.ndarray) -> Spectrum:
         """A real spectrum needs only a few columns to place the next shift. Any other gains from all that we have."""
         if self.recycler:
-            return recycled_spectrum(self.recycler, self.W, sizes)
+            return recycled_spectrum(self.recycler, [self.W], sizes)
         self._used = max(self._used, self.filled)
         recent = slice(max(0, self.filled - max(RITZ_COLUMNS, 2 * self.W.shape[1])), self.filled)
         return ritz_spectrum(
@@ -89,7 +89,7 @@ class AdiSide(Resource):
                 return new, np.array([1, -1j * self.shift.imag])
             self.inverse.solve(self.W, first, scratch)
             if double:  # this solve's result is multiplied by about twice the shift
-                self.inverse.aim(None if allowed is None else allowed / abs(2 * self.shift), self.recycler)
+                self.inverse.aim(None if allowed is None else allowed / abs(2 * self.shift), None)
                 self.inverse.solve(self.side.times_mass(first), second, scratch)
             return new, np.array([1, 0] if double else [1])
         finally:
@@ -103,7 +103,7 @@ class AdiSide(Resource):
         accumulate(self.W, image, coefficients)
         self.filled += new.shape[1]
         if self.recycler:
-            self.recycler.add([self.buffer.array[:, : self.filled]], new, image)
+            self.recycler.add([self.buffer.array[:, : self.filled]], [new, None, image], self.W)
 
     def _drop_scratch(self) -> None:
         while self._scratch:

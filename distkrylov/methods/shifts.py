@@ -67,10 +67,11 @@ def ritz_spectrum(side: Side, recent: list[np.ndarray], residual: np.ndarray, si
         return side.group.reduce(products, lambda total: _decompose(side, total, sizes))
 
 
-def recycled_spectrum(recycler: Recycler, residual: np.ndarray, sizes: np.ndarray) -> Spectrum:
-    """The same on all the recycler's columns, for two products. Collective."""
-    side = recycler.side
-    products = recycler.with_columns(residual, side.times_mass(residual))
+def recycled_spectrum(recycler: Recycler, columns: list[np.ndarray], sizes: np.ndarray) -> Spectrum:
+    """The same on the recycler's columns and these, the last of which are the residual. Collective."""
+    side, products = recycler.side, recycler.products
+    if products.shape[1] != recycler.count + sum(X.shape[1] for X in columns):
+        products = recycler.with_columns(np.hstack(columns))
     with phase("shifts"):
         return side.group.decide(lambda: _decompose(side, products, sizes))
 

@@ -71,6 +71,6 @@ class Half:
     def spectrum(self, hermitian: bool, recycler: Recycler | None) -> Spectrum:
         sizes = np.ones(self.W.shape[1])
         if recycler:
-            return recycled_spectrum(recycler, np.asfortranarray(np.hstack([*self.hints, self.W])), sizes)
+            return recycled_spectrum(recycler, [*self.hints, self.W], sizes)
         recent = max(RITZ_COLUMNS if hermitian else BUFFER, 2 * self.W.shape[1])
         return ritz_spectrum(self.side, [*self.hints, *self.Z.blocks(max(0, self.Z.count - recent))], self.W, sizes)

@@ -21,7 +21,7 @@ from ..coefficients.recycling import Recycler
 from ..equations.base import UNDRIVEN
 from ..linalg.tall import row_norms
 from ..methods.adi import BUFFER, MAX_STEPS, PATIENCE, reuse_pays
-from ..methods.shifts import RITZ_COLUMNS, Spectrum, best_zeros, repeats_at
+from ..methods.shifts import RITZ_COLUMNS, Spectrum, best_zeros, recycled_spectrum, repeats_at
 from ..records import Reason, Stop
 from ..runtime.meter import phase
 from ..runtime.options import Options
@@ -60,8 +60,9 @@ class FactoredAdi(Resource):
         self.pencil, self.options, self._watchdog = pencil, options, watchdog
         self.multigrid = uses_multigrid(pencil.sides[0], options)
         self._recyclers = [Recycler(side) for side in pencil.sides] if self.multigrid else []
-        if pencil.hermitian:  # each Gramian's columns then help the other's solves
-            self._recyclers = self._recyclers[:1] * len(self._recyclers)
+        self._shares_recycler = pencil.hermitian and len(self._recyclers) == 2
+        if self._shares_recycler:  # each Gramian's columns then help the other's solves
+            self._recyclers[1] = self._recyclers[0]
         self.halves = [
             Half(side, block, self.multigrid) for side, block in zip(pencil.sides, pencil.blocks, strict=True)
         ]
@@ -96,8 +97,8 @@ class FactoredAdi(Resource):
         if not (self._inverses and reuse_pays(self._history, self._cost, self._price)) and not self._choose_shift():
             return
         before = [row_norms(half.W) ** 2 for half in halves]
-        for half, V, inverse in zip(halves, self.solve(), self._inverses, strict=True):
-            self._recycle(half, *half.step(V, complex(inverse.shift), pencil.real))
+        solves = zip(halves, self.solve(), self._inverses, strict=True)
+        self._recycle([half.step(V, complex(inverse.shift), pencil.real) for half, V, inverse in solves])
         self._measure(before)
         self._cost += 1
         double = pencil.real and bool(self._inverses[0].shift.imag)
@@ -133,7 +134,8 @@ class FactoredAdi(Resource):
         if self.multigrid and len(inverses) == len(self.halves) and not self.options.inner_tol:
             allowed = self._allowances()
             for inverse, norms, recycler in zip(inverses, allowed, self._recyclers, strict=True):
-                inverse.aim(np.concatenate(allowed) if joint else norms, recycler)
+                knows_block = joint or not self._shares_recycler
+                inverse.aim(np.concatenate(allowed) if joint else norms, recycler if knows_block else None)
         if joint:
             solves = np.hsplit(inverses[0].solve_complex(np.hstack(blocks), self._scratch.array), [blocks[0].shape[1]])
         else:
@@ -159,21 +161,34 @@ class FactoredAdi(Resource):
             found.append(np.clip(share, LEAST_INNER_TOL * norms, ROUGHEST * norms))
         return found
 
-    def _recycle(self, half: Half, new: np.ndarray, product: np.ndarray, image: np.ndarray) -> None:
-        if self.multigrid:
-            recycler = self._recyclers[self.halves.index(half)]
-            sharing = [other for other, its in zip(self.halves, self._recyclers, strict=True) if its is recycler]
-            at = sum(other.Z.count for other in sharing[: sharing.index(half) + 1]) - new.shape[1]
-            recycler.add([X for other in sharing for X in other.Z.blocks()], new, image, at, product)
+    def _recycle(self, steps: list[list[np.ndarray]]) -> None:
+        if not self._shares_recycler:
+            for recycler, half, new in zip(self._recyclers, self.halves, steps, strict=False):
+                recycler.add(half.Z.blocks(), new, half.W)
+            return
+        widths = [new[0].shape[1] for new in steps]
+        ends = np.cumsum([half.Z.count - width for half, width in zip(self.halves, widths, strict=True)])
+        blocks, residual = [X for half in self.halves for X in half.Z.blocks()], np.hstack([h.W for h in self.halves])
+        self._recyclers[0].add(blocks, [*map(np.hstack, zip(*steps, strict=True))], residual, np.repeat(ends, widths))
+
+    def _spectra(self) -> list[tuple[int, Spectrum]]:
+        """Each with the index of its side."""
+        if self._shares_recycler:
+            squares = self.residuals * self._initial
+            scales = np.divide(1, np.sqrt(squares), out=np.zeros(2), where=squares > 0)
+            sizes, blocks = np.repeat(scales, [h.W.shape[1] for h in self.halves]), [h.W for h in self.halves]
+            return [(0, recycled_spectrum(self._recyclers[0], [*self.halves[0].hints, *blocks], sizes))]
+        return [
+            (i, half.spectrum(self.pencil.hermitian, self._recyclers[i] if self.multigrid else None))
+            for i, half in enumerate(self.halves)
+            if self.residuals[i]
+        ]
 
     def _choose_shift(self) -> bool:
         """False if no shift can gain anything."""
         pencil = self.pencil
         if not self._upcoming:
-            live = [(i, half) for i, half in enumerate(self.halves) if self.residuals[i]]
-            spectra = [
-                (i, half.spectrum(pencil.hermitian, self._recyclers[i] if self.multigrid else None)) for i, half in live
-            ]
+            spectra = self._spectra()
             values = np.concatenate([s.values.conj() if i else s.values for i, s in spectra])
             weights = np.concatenate([_importance(s) for _, s in spectra])
             joint, repeats = Spectrum(values, weights, -1.0), repeats_at(self._price)

@@ -99,7 +99,7 @@ def test_rows_in_random_order(options):
 
 @pytest.mark.parametrize("flow", [0, 1], ids=["symmetric", "with a flow"])
 def test_values_and_reduced_model_are_within_their_stated_errors(options, flow):
-    A = sp.csr_matrix(HEAT.A + 0.02 * flow * sp.diags([1, -1], [1, -1], HEAT.A.shape))
+    A = sp.csr_matrix(HEAT.A + 0.02 * flow * sp.diags([1.0, -1.0], [1, -1], HEAT.A.shape))
     expected = reference_values(A, HEAT.B, HEAT.C, HEAT.E)
     model = balanced_truncation(A, HEAT.B, HEAT.C, HEAT.E, order=6, **options)
     assert largest_difference(model.hsv, expected) <= model.hsv_error <= 1e-6 * expected[0]
@@ -107,6 +107,7 @@ def test_values_and_reduced_model_are_within_their_stated_errors(options, flow):
     assert largest_difference(reference_values(model.A, model.B, model.C), expected[:6]) <= 1e-6 * expected[0]
 
 
+@pytest.mark.filterwarnings("ignore::distkrylov.AccuracyWarning")  # the estimate is ten times the true error
 def test_far_ports_get_finer_solves(options):
     values = hankel_singular_values(*rod_with_far_ports(), **options)
     np.testing.assert_allclose(values[:4], [2.46603e-7, 1.38132e-7, 5.69231e-8, 1.87650e-8], rtol=0, atol=8e-13)
