@@ -52,6 +52,8 @@ class GramianMethod(Resource, ABC):
     name: str
     #: Whether its floor comes from inexact solves. Unlike rounding, those blur the small values too.
     inexact = False
+    #: Whether it can be run again with more accurate solves.
+    refinable = False
 
     def __init__(self, pencil: Pencil) -> None:
         super().__init__(pencil.backend)

@@ -27,6 +27,8 @@ SECOND_ORDER = 1000.0
 DEFECT_MARGIN = 8.0
 #: Those of multigrid are many and alike, and their effect measured fifty times the values' error.
 MULTIGRID_MARGIN = 1.0
+#: Once the values change by less than this share of their floor, only finer solves can improve them.
+SPENT = 1e-3
 #: With this many columns for each row, the dense method is the cheaper one.
 DENSE_PAYS = 1.5
 
@@ -38,6 +40,7 @@ class PairedAdi(GramianMethod):
         super().__init__(pencil)
         self.adi, self._dense_waits = FactoredAdi(pencil, options, watchdog), dense_waits
         self.inexact = not self.adi.direct
+        self.refinable = self.adi.multigrid and not options.inner_tol and options.tol == pencil.options.tol
         self._product = np.zeros((0, 0), pencil.backend.dtype)
         #: After each step, minus the logarithm of three measures of what is left: each side's W, and its response.
         self._gains = [np.array([0.0, 0.0, -(FULL_GAIN**2)])]
@@ -121,9 +124,8 @@ class PairedAdi(GramianMethod):
         # Nothing is known before a window has passed, nor from values that are still zero while W could change that.
         if gained[start] < WINDOW or (not values.any() and max(adi.residuals) > NOISE**2):
             change = math.inf
-        return Estimate(
-            self._product, values, change, max(change, float(changes.sum())), floor, noise, final=change <= noise
-        )
+        final = change <= max(noise, self.refinable * SPENT * floor)
+        return Estimate(self._product, values, change, max(change, float(changes.sum())), floor, noise, final)
 
     def _extend_product(self) -> None:
         (inputs, outputs), (rows, columns) = self.adi.halves, self._product.shape

@@ -95,14 +95,16 @@ def _with_finer_solves(outcome: Outcome, met: bool, choice: Choice, later: list[
     """Multigrid's accuracy is relative to B and C, which is too little if the ports are far apart."""
     method, estimate = outcome.method, outcome.estimate
     pencil, options = method.pencil, method.pencil.options
-    if outcome.stop or not isinstance(method, PairedAdi) or not method.adi.multigrid or options.inner_tol:
+    if outcome.stop or not method.refinable:
         return []
     too_high = excess(estimate.floor, options.tol * estimate.largest)
-    if (met and too_high < 0.5) or method.adi.options.tol < options.tol or estimate.floor < 100 * estimate.noise:
+    if (met and too_high < 0.5) or estimate.floor < 100 * estimate.noise:
         return []
     if later and later[0].seconds < 2 * choice.seconds:
         return [(partial(PairedAdi, pencil, options, False, None), later[0])]
-    finer = replace(method.adi.options, tol=max(options.tol / (10 * too_high if met else 1e3 * max(too_high, 1)), EPS))
+    finer = replace(
+        choice.applied_to(options), tol=max(options.tol / (10 * too_high if met else 1e3 * max(too_high, 1)), EPS)
+    )
     return [(partial(PairedAdi, pencil, finer, False, None), choice)]
 
 

@@ -59,6 +59,8 @@ class Truncation:
         predicted = _bound(estimate, model.order, 0.0)
         # An unstable model has been cut back, and one that is not balanced has a swollen bound.
         good = model.order >= order and model.error_bound <= (self.max_error or (1 + 2 * BOUND_SHARE) * predicted)
+        if method.refinable:  # its solves cause the imbalance, so more steps cannot mend it. Finer solves can
+            return too_coarse if good or (model.order >= order and not self.max_error) else 10.0
         return too_coarse if good or estimate.change <= estimate.noise else 10.0
 
     def reduction(self, estimate: Estimate, method: GramianMethod) -> Reduction:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import argparse
 import subprocess
 import sys
+import tempfile
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +17,8 @@ HERE = Path(__file__).parent
 TOL = 1e-6
 #: LME's default basis size, and a larger one. The faster is reported.
 LME_BASES = (30, 60)
+BY_HAND = [f"{method} {inner}" for method in ("adi", "eksm") for inner in ("--inner direct", "--pc multigrid")]
+BY_HAND += ["two-pass", "restarted", "restarted-eksm --inner direct"]
 
 
 def show(title: str, rows: list[dict[str, Any]]) -> None:
@@ -25,6 +28,8 @@ def show(title: str, rows: list[dict[str, Any]]) -> None:
 def outcome(run: dict[str, Any]) -> dict[str, Any]:
     if "seconds" not in run:
         return {"reason": run["reason"]}
+    if "order" in run:
+        return {"seconds": run["seconds"], "MB": round(run["peak_rss_bytes"] / 1e6)}
     missed = {} if run["residual"] <= TOL else {"reason": run.get("reason", "missed")}
     memory = round(run["peak_rss_bytes"] / 1e6)
     return {"seconds": run["seconds"], "MB": memory, "rank": run["rank"], "residual": run["residual"]} | missed
@@ -119,6 +124,56 @@ def reduction(args: argparse.Namespace) -> None:
     show("Balanced truncation of the rail model on one core", rows)
 
 
+def heat(args: argparse.Namespace) -> None:
+    small = round(args.heat / 10 ** (1 / 3))
+    cases = [(small, ""), (args.heat, ""), (args.heat, "--reduce 20")]
+    jobs = {c: lambda c=c: solve(f"--problem heat --n {c[0]} {c[1]}", ranks=2) for c in cases}
+    rows = [
+        {"rows": n**3, "task": task or "one Gramian"} | outcome(run) | {"iterations": run.get("iterations")}
+        for (n, task), run in medians(jobs, args.repeats).items()
+    ]
+    show("Finite elements on 2 ranks", rows)
+
+
+def systems(args: argparse.Namespace) -> None:
+    """The residual is computed afresh from the stored factors."""
+
+    def job(path: str, flags: str, ranks: int) -> dict[str, Any]:
+        with tempfile.TemporaryDirectory() as folder:
+            run = solve(flags, "--system", path, "--out", out := Path(folder, "result"), ranks=ranks)
+            return run | measure(HERE / "recheck.py", path, out) if "seconds" in run else run
+
+    if not args.system:
+        print("the systems suite needs --system", file=sys.stderr)
+        return
+    setups = {"1 rank": ("", 1), "2 ranks": ("", 2), "embedded": ("--backend serial", 1)}
+    jobs = {(p, name): lambda p=p, s=setup: job(p, *s) for p in args.system for name, setup in setups.items()}
+    rows = [
+        {"model": Path(p).stem, "on": name} | outcome(run) for (p, name), run in medians(jobs, args.repeats).items()
+    ]
+    show("Controllability Gramians, with no options", rows)
+
+
+def choice(args: argparse.Namespace) -> None:
+    """A method gets three times auto's time, since one that needs more cannot be the best."""
+    sources = {name: ["--problem", name] for name in ("convdiff", "laplace", "laplace-exp")}
+    sources |= {"heat n=40": ["--problem", "heat", "--n", 40]} | {Path(p).stem: ["--system", p] for p in args.system}
+    rows = []
+    for name, source in sources.items():
+        first = solve("--method auto", *source)
+        cap = 3 * first.get("wall_seconds", 0.0) + 1
+        trials = {m: solve(f"--method {m}", *source, cap=cap) for m in BY_HAND}
+        times = {m: run["seconds"] for m, run in trials.items() if run.get("converged")}
+        close = [m for m, seconds in times.items() if seconds < 1.5 * min(times.values())]
+        jobs = {m: lambda m=m, s=source: solve(f"--method {m}", *s) for m in ("auto", *close)}
+        runs = medians(jobs, args.repeats)
+        auto, best = runs.pop("auto"), min(runs, key=lambda m: runs[m]["seconds"], default=None)
+        chosen = auto["method"] + ", multigrid" * (auto["method"] == "adi" and not auto["factorizations"])
+        row = {"problem": name, "auto": chosen, "seconds": auto["seconds"]}
+        rows.append(row | ({"best_by_hand": best, "ratio": auto["seconds"] / runs[best]["seconds"]} if best else {}))
+    show("auto against the best method, on one rank", rows)
+
+
 def matched(solver: str, problem: str) -> list[float]:
     """The peer's fastest setting that meets our true residual. Its own tolerance means something else."""
     passing = []
@@ -133,12 +188,14 @@ def matched(solver: str, problem: str) -> list[float]:
 
 
 def main() -> None:
-    suites = {"large": large, "sylvester": sylvester, "peers": peers, "reduction": reduction}
+    suites = {suite.__name__: suite for suite in (large, sylvester, peers, reduction, heat, systems, choice)}
     parser = argparse.ArgumentParser("scripts/benchmark")
     parser.add_argument("suites", nargs="*", default=list(suites))
     parser.add_argument("--repeats", type=int, default=3)
     parser.add_argument("--n", type=int, default=80)
+    parser.add_argument("--heat", type=int, default=100)
     parser.add_argument("--rail")
+    parser.add_argument("--system", action="append", default=[])
     args = parser.parse_args()
     if unknown := set(args.suites) - suites.keys():
         parser.error(f"there is no suite {unknown.pop()!r}")

@@ -138,3 +138,10 @@ def test_a_singular_mass_matrix_is_still_found(options, kind):
     keep[100, 100], keep[100, 101] = 0, kind == "two equal rows"
     with pytest.raises(InputError, match="E is singular"):
         solve_lyapunov(HEAT.A, HEAT.B, E=sp.csr_matrix(keep @ HEAT.E @ keep.T), **options)
+
+
+def test_a_max_error_below_the_first_solves_reach_is_met(options):
+    model = balanced_truncation(HEAT, max_error=2e-10, **options)
+    expected = reference_values(HEAT.A, HEAT.B, HEAT.C, HEAT.E)
+    assert 2 * expected[model.order :].sum() <= model.error_bound <= 2e-10
+    assert any("more accurate solves" in note for note in model.notes)
