@@ -1,7 +1,7 @@
 #!/usr/bin/env bash
-# The restarted method against two-pass and EKSM: one array task for each.
+# The restarted method against two-pass, EKSM and ADI: one array task for each.
 #SBATCH --job-name=compare
-#SBATCH --array=0-4
+#SBATCH --array=0-6
 #SBATCH --ntasks=64
 #SBATCH --mem-per-cpu=2G
 #SBATCH --exclusive
@@ -17,14 +17,16 @@ case $SLURM_ARRAY_TASK_ID in
 2) name=eksm-direct method=(eksm --inner direct) ;;
 3) name=eksm-iterative method=(eksm --inner iterative --pc none) ;;
 4) name=eksm-ilu method=(eksm --inner iterative --pc ilu) ;;
+5) name=eksm-multigrid method=(eksm --pc multigrid) ;;
+6) name=adi-multigrid method=(adi --pc multigrid) ;;
 *)
-    echo "job: the array's tasks are 0 to 4, not $SLURM_ARRAY_TASK_ID" >&2
+    echo "job: the array's tasks are 0 to 6, not $SLURM_ARRAY_TASK_ID" >&2
     exit 2
     ;;
 esac
 
 n=${N:-80}
-solve --n "$n" --method "${method[@]}" --out "$RESULTS/compare-n$n/$name"
+solve --n "$n" --method "${method[@]}" --out "$RESULTS/compare-$(named "$n")/$name"
 status=$?
 # That a method misses the tolerance within the memory budget is a finding, and its report says so.
 exit $((status == 3 ? 0 : status))

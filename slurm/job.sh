@@ -2,7 +2,7 @@
 # What the jobs have in common. They set DISTKRYLOV_SLURM, this folder, and source it.
 
 source "$DISTKRYLOV_SLURM/site.sh"
-RESULTS=${RESULTS:-results}
+RESULTS=${RESULTS:-results} PROBLEM=${PROBLEM:-convdiff}
 
 if [[ -n $MODULES ]]; then
     # shellcheck disable=SC2086
@@ -13,12 +13,15 @@ if ! command -v "$DISTKRYLOV_PYTHON" >/dev/null; then
     exit 2
 fi
 
-# solve OPTION...: solve the convection-diffusion problem on the job's ranks, and return the exit status.
+# named N: what a folder of results is called after.
+named() { [[ $PROBLEM == convdiff ]] && echo "n$1" || echo "$PROBLEM-n$1"; }
+
+# solve OPTION...: solve the problem on the job's ranks, and return the exit status.
 solve() {
     local launcher options child
     read -ra launcher <<<"$LAUNCHER"
     read -ra options <<<"${SOLVER_OPTIONS-}"
-    set -- "${launcher[@]}" "$DISTKRYLOV_PYTHON" -m distkrylov.run --backend petsc --problem convdiff \
+    set -- "${launcher[@]}" "$DISTKRYLOV_PYTHON" -m distkrylov.run --backend petsc --problem "$PROBLEM" \
         "$@" "${options[@]}"
     echo "job: $SLURM_JOB_ID on $SLURM_NTASKS ranks: $*" >&2
     # In the background, because bash puts off its traps while a command runs in the foreground.

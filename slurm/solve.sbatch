@@ -1,5 +1,5 @@
 #!/usr/bin/env bash
-# The convection-diffusion solve. Near its time limit it saves a checkpoint and requeues itself.
+# One solve. Near its time limit it saves a checkpoint and requeues itself.
 #SBATCH --job-name=solve
 #SBATCH --ntasks=64
 #SBATCH --mem-per-cpu=1G
@@ -13,7 +13,7 @@ DISTKRYLOV_SLURM=${DISTKRYLOV_SLURM:-$SLURM_SUBMIT_DIR/slurm}
 source "$DISTKRYLOV_SLURM/job.sh" || exit
 
 n=${N:-80}
-folder=$RESULTS/solve-n$n
+folder=$RESULTS/solve-$(named "$n")
 solve --n "$n" --out "$folder/result" --checkpoint "$folder/checkpoint" \
     --checkpoint-every "${CHECKPOINT_EVERY:-300}"
 status=$?

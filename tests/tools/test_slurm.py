@@ -129,6 +129,13 @@ def test_bad_input_fails_the_job(cluster):
     assert (record["JobState"], record["ExitCode"], record["Restarts"]) == ("FAILED", "2:0", "0")
 
 
+def test_a_job_with_a_mass_matrix_takes_adi_and_leaves_a_checkpoint(cluster):
+    cluster.complete(*cluster.submit("solve", PROBLEM="heat", N=16, RANKS=2))
+    report = cluster.report("solve-heat-n16/result")
+    assert_solved(report, 2)
+    assert (report["method"], report["factorizations"]) == ("adi", 0) and report["checkpointed"]
+
+
 def test_comparison_runs_every_method(cluster):
     methods = {
         "restarted": "restarted",
@@ -136,6 +143,8 @@ def test_comparison_runs_every_method(cluster):
         "eksm-direct": "eksm",
         "eksm-iterative": "eksm",
         "eksm-ilu": "eksm",
+        "eksm-multigrid": "eksm",
+        "adi-multigrid": "adi",
     }
     assert len(cluster.complete(*cluster.submit("compare", N=6, RANKS=2))) == len(methods)
     for name, method in methods.items():
