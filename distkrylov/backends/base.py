@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import dataclass
 from typing import Any, TypeVar
@@ -216,6 +216,8 @@ class Level(Resource, ABC):
 
     #: The combination of A and E that was set last.
     operator: Operator
+    #: For A and for E, the summed moduli of each own row's entries in other ranks' columns.
+    outside: Sequence[np.ndarray | float] = (0.0, 0.0)
 
     def __init__(self, layout: Layout) -> None:
         super().__init__(layout.backend)
@@ -230,7 +232,7 @@ class Level(Resource, ABC):
         """Make `operator` alpha A + beta E, in place."""
 
     @abstractmethod
-    def sweep(self, B: np.ndarray, X: np.ndarray, forward: bool) -> None:
+    def sweep(self, B: np.ndarray, X: np.ndarray, forward: bool, damping: float) -> None:
         """Gauss-Seidel on each rank's own rows: forward from X = 0, or backward from X."""
 
     @abstractmethod

@@ -25,10 +25,6 @@ SETTINGS = {
     "mg_levels_pc_type": "none",
     "mg_coarse_pc_type": "none",
 }
-#: Sweeps are damped so that the couplings to other ranks stay within this share of what would make them diverge.
-STABLE_SHARE = 0.9
-#: Their row sums overrate them. Over the diagonal, the matrices of finite elements have no eigenvalue much above 3.
-MOST_OUTSIDE = 2.2
 SAME, SUBSET, DIFFERENT = (
     getattr(PETSc.Mat.Structure, f"{name}_NONZERO_PATTERN") for name in ("SAME", "SUBSET", "DIFFERENT")
 )
@@ -117,7 +113,8 @@ class PetscLevel(Level):
         """It takes over the prolongator, and those of the `pair` A, E that are not `borrowed`."""
         super().__init__(layout)
         entries = [M.getValuesCSR() for M in pair]
-        self._outside = [_sums_outside(layout, *csr) for csr in entries] if layout.group.size > 1 else []
+        if layout.group.size > 1:
+            self.outside = [_sums_outside(layout, *csr) for csr in entries]
         alike = all(layout.group.allgather(all(np.array_equal(entries[0][i], entries[1][i]) for i in range(2))))
         del entries
         self._P, self._pair = prolongator, pair if alike else _on_one_pattern(pair, borrowed)
@@ -125,7 +122,6 @@ class PetscLevel(Level):
         self._shifted = self._pair[0].duplicate()
         self.operator = MatOperator(layout, self._shifted, owned=True)
         self._vectors: Any = self._P.createVecs() if self._P else ()
-        self._diagonals, self._damping = self.diagonals(), 1.0
 
     def release(self) -> None:
         self.operator.free()
@@ -140,18 +136,12 @@ class PetscLevel(Level):
         self._shifted.zeroEntries()
         for weight, M in zip((alpha, beta), self._pair, strict=True):
             self._shifted.axpy(weight, M, SAME)
-        if self._outside:
-            # Between ranks a sweep is Jacobi's, which converges if (2/ω - 1) D outweighs those couplings.
-            diagonal = abs(alpha * self._diagonals[0] + beta * self._diagonals[1])
-            outside = abs(alpha) * self._outside[0] + abs(beta) * self._outside[1]
-            ratio = max(self.layout.group.allgather((outside[diagonal > 0] / diagonal[diagonal > 0]).max(initial=0)))
-            self._damping = min(1.0, 2 / (1 + min(ratio, MOST_OUTSIDE) / STABLE_SHARE))
 
-    def sweep(self, B: np.ndarray, X: np.ndarray, forward: bool) -> None:
+    def sweep(self, B: np.ndarray, X: np.ndarray, forward: bool, damping: float) -> None:
         kinds = PETSc.Mat.SORType
         kind = kinds.LOCAL_FORWARD_SWEEP | kinds.ZERO_INITIAL_GUESS if forward else kinds.LOCAL_BACKWARD_SWEEP
         for b, x in column_pairs(self.operator.vectors, B, X):  # type: ignore[attr-defined]
-            self._shifted.SOR(b, x, omega=self._damping, sortype=kind)
+            self._shifted.SOR(b, x, omega=damping, sortype=kind)
 
     def restrict(self, R: np.ndarray, out: np.ndarray) -> None:
         for coarse, fine in column_pairs(self._vectors, out, R):

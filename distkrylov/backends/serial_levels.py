@@ -71,11 +71,17 @@ class SerialLevel(Level):
         np.multiply(self._values[0], alpha, out=self._shifted.data)
         self._shifted.data += beta * self._values[1]
 
-    def sweep(self, B: np.ndarray, X: np.ndarray, forward: bool) -> None:
+    def sweep(self, B: np.ndarray, X: np.ndarray, forward: bool, damping: float) -> None:
         if forward:
             X[:] = 0
+        if damping < 1:  # PyAMG 5.1 has no ω. That is the same as a heavier diagonal, made up for on the right
+            diagonal = self._shifted.diagonal()
+            self._shifted.setdiag(diagonal / damping)
+            B = np.asfortranarray(B + (1 / damping - 1) * diagonal[:, None] * X)
         for b, x in zip(B.T, X.T, strict=True):
             gauss_seidel(self._shifted, x, b, sweep="forward" if forward else "backward")
+        if damping < 1:
+            self._shifted.setdiag(diagonal)
 
     def restrict(self, R: np.ndarray, out: np.ndarray) -> None:
         assert self._P is not None

@@ -32,9 +32,9 @@ class MultigridSolver(Solver):
     least_scratch = BlockKrylov.least_scratch
 
     def __init__(self, side: Side, shift: complex, definite: bool, tol: float) -> None:
+        self.cycle = Cycle(side.hierarchy, shift)  # first, since a failure here must leave nothing to release
         super().__init__(side.backend)
         self.side, self.shift, self.sign = side, shift, side.traits.sign
-        self.cycle = Cycle(side.hierarchy, shift)
         self.krylov = BlockKrylov(side.layout, self._multiply, self.cycle, definite, tol)
         self.krylov.flexible, self.krylov.slowest_rate = True, SLOWEST_RATE
         self.tol = tol

@@ -23,7 +23,7 @@ class Recycler:
 
     def clear(self) -> None:
         self.blocks: list[np.ndarray] = []
-        self.count = 0
+        self.count, self._kept = 0, np.empty((0, 0))
         #: U* U, U* A U and U* E U, where U is V and then the residual's factor W that came with its latest columns.
         self.products = np.zeros((3, 0, 0), self.side.backend.dtype)
 
@@ -51,7 +51,7 @@ class Recycler:
         added = new[0].shape[1] if new and new[0] is not None else 0
         width, adjoints = added + extra.shape[1], [M for M in side.adjoints if M]
         with phase("shifts"):
-            stacked = np.empty((len(extra), width * (2 + bool(side.E) + len(adjoints))), extra.dtype, order="F")
+            stacked = self._workspace(width * (2 + bool(side.E) + len(adjoints)))
             X, *images = (stacked[:, j : j + width] for j in range(0, stacked.shape[1], width))
             X[:, added:] = extra
             for target, given in zip([X, *images[: 1 + bool(side.E)]], new, strict=False):
@@ -71,6 +71,12 @@ class Recycler:
         for M, column, row in zip(products, columns, rows, strict=True):
             M[known:], M[:, known:] = adjoint(row), column
         return products
+
+    def _workspace(self, columns: int) -> np.ndarray:
+        """Kept from step to step, since fresh pages measured as dear as filling them."""
+        if self._kept.shape[1] < columns:
+            self._kept = np.empty((self.side.layout.local_size, columns), self.side.backend.dtype, order="F")
+        return self._kept[:, :columns]
 
     def guess(self, shift: complex, out: np.ndarray) -> bool:
         """out = the Galerkin solution of (A + shift E) X = W, unless there is none for a block of this width."""

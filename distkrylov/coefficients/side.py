@@ -10,7 +10,7 @@ import numpy as np
 from ..backends.base import Operator
 from ..inner.fill import Fill, estimate_fill
 from ..inner.mass import MassSolver
-from ..inner.multigrid import Hierarchy, guide_for
+from ..inner.multigrid import Hierarchy, guide_for, skew_sums
 from ..records import Stats
 from ..runtime.meter import phase
 from .traits import IDENTITY, examine
@@ -105,7 +105,9 @@ class Side:
                 return self.adjoint_of.hierarchy if self.hermitian else self.adjoint_of.hierarchy.adjoint()
             own_guide = self.traits.hermitian and self.backend.dtype.kind != "c"
             with nullcontext() if own_guide else guide_for(self.A, self.adjoints[0]) as guide:
-                return Hierarchy(self.backend.levels(self.A, self.E, guide, self.traits.sign), self.traits.sign)
+                levels = self.backend.levels(self.A, self.E, guide, self.traits.sign)
+            skews = [0.0 if self.traits.hermitian else skew_sums(level) for level in levels]
+            return Hierarchy(levels, self.traits.sign, skews)
 
     def drop_hierarchy(self) -> None:
         if hierarchy := self.__dict__.pop("hierarchy", None):

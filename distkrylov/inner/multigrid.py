@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
@@ -17,16 +18,22 @@ MASS_DOMINATES = 12.0
 STIFF_SHARE = 0.01
 #: A coarse eigenvalue this far below the largest is a zero with the rounding errors of all levels in it.
 AT_REST = 1e-10
+#: Between ranks a sweep is Jacobi's, which converges if (2/ω - 1) D outweighs those couplings. They get this share of
+#: that. Their row sums overrate them: over the diagonal, finite elements have no eigenvalue much above 1 + the second.
+STABLE_SHARE, MOST_OUTSIDE = 0.9, 2.2
+#: A sweep blows up where ω times a row's skew part is much above its diagonal, as convection makes it on coarse levels.
+#: On convection-diffusion 1.5 always held, and less took more steps.
+MOST_SKEW = 1.5
 
 
 class Hierarchy(Resource):
     """Collective."""
 
-    def __init__(self, levels: list[Level], sign: float) -> None:
-        """`sign` A has a positive diagonal."""
+    def __init__(self, levels: list[Level], sign: float, skews: Sequence[np.ndarray | float]) -> None:
+        """`sign` A has a positive diagonal. `skews` has the `skew_sums` of each level, or zeros."""
         super().__init__(levels[0].backend)
-        self.levels, self.sign = levels, sign
-        diagonals = [level.diagonals() for level in levels]
+        self.levels, self.sign, self._skews = levels, sign, skews
+        self._diagonals = diagonals = [level.diagonals() for level in levels]
         #: For each of this rank's rows on each level, the shift at which A and E weigh the same.
         self.rates = [np.divide(abs(a), abs(e), out=np.full(len(a), np.inf), where=e != 0) for a, e in diagonals]
         last = levels[-1]
@@ -50,7 +57,26 @@ class Hierarchy(Resource):
         return float(np.nanmin(rates)) if np.nanmin(rates) > AT_REST * np.nanmax(rates) else np.inf
 
     def adjoint(self) -> Hierarchy:
-        return Hierarchy([level.adjoint() for level in self.levels], self.sign)
+        return Hierarchy([level.adjoint() for level in self.levels], self.sign, self._skews)
+
+    def dampings(self, shift: float) -> list[float]:
+        """The ω of each level's sweeps."""
+        own = []
+        for level, (a, e), skew in zip(self.levels, self._diagonals, self._skews, strict=True):
+            diagonal = np.maximum(abs(a + shift * e), np.finfo(float).tiny)
+            outside = level.outside[0] + abs(shift) * level.outside[1]
+            own.append([(sums / diagonal).max(initial=0) for sums in (outside, skew)])
+        return [
+            min(1.0, 2 / (1 + min(outside, MOST_OUTSIDE) / STABLE_SHARE), MOST_SKEW / max(skew, MOST_SKEW))
+            for outside, skew in np.max(self.backend.group.allgather(own), axis=0)
+        ]
+
+
+def skew_sums(level: Level) -> np.ndarray:
+    """For each own row, the summed moduli of the entries of A's skew part. Collective."""
+    level.combine(1, 0)
+    with level.operator.adjoint("A") as adjoint:
+        return np.asarray(abs(level.operator.rows() - adjoint.rows()).sum(axis=1)).ravel() / 2
 
 
 def guide_for(A: Operator, adjoint: Operator | None) -> Operator:
@@ -90,7 +116,7 @@ class Cycle(Solver):
             count > STIFF_SHARE * level.layout.size for count, level in zip(stiff, hierarchy.levels, strict=True)
         ]
         self.levels = hierarchy.levels[: [*needs_next[:-1], False].index(False) + 1]
-        self._factors = None
+        self._dampings, self._factors = hierarchy.dampings(self.real_shift), None
         if len(self.levels) == len(hierarchy.levels) and hierarchy.coarsest:
             (A, E), exact = hierarchy.coarsest, shift if shift.imag else shift.real
             self._factors = self.group.decide(lambda: self._factor(hierarchy.sign * (A + exact * E)))
@@ -129,7 +155,7 @@ class Cycle(Solver):
         if is_last and self._factors:
             X[:] = self._solve_coarsest(level, B)
             return
-        level.sweep(B, X, forward=True)
+        level.sweep(B, X, forward=True, damping=self._dampings[depth])
         if not is_last:
             residual = level.operator.times(X)
             np.subtract(B, residual, out=residual)
@@ -139,7 +165,7 @@ class Cycle(Solver):
             level.restrict(residual, restricted)
             self._cycle(depth + 1, restricted, correction)
             level.add_prolonged(correction, X)
-        level.sweep(B, X, forward=False)
+        level.sweep(B, X, forward=False, damping=self._dampings[depth])
 
     def _solve_coarsest(self, level: Level, B: np.ndarray) -> np.ndarray:
         def solve(whole: np.ndarray) -> np.ndarray:

@@ -25,6 +25,8 @@ from distkrylov import (
     solve_sylvester,
 )
 from distkrylov.inner.multigrid import Cycle, Hierarchy
+from distkrylov.problems.stencils import convection_diffusion_rows, wind_b
+from distkrylov.records import Stop
 
 HEAT = heat_model(8)
 
@@ -145,3 +147,18 @@ def test_a_max_error_below_the_first_solves_reach_is_met(options):
     expected = reference_values(HEAT.A, HEAT.B, HEAT.C, HEAT.E)
     assert 2 * expected[model.order :].sum() <= model.error_bound <= 2e-10
     assert any("more accurate solves" in note for note in model.notes)
+
+
+def test_convection_that_dominates_the_coarse_levels(options):
+    A, C = convection_diffusion_rows(16, wind_b, 0, 16**3), random_block(16**3, 1)
+    x = solve_lyapunov(-A, C, **options)
+    assert lyapunov_residual(-A, C, None, x) <= 1e-6
+
+
+def test_a_failure_to_coarsen_is_a_reason_and_not_a_crash(options, monkeypatch):
+    def fail(*_):
+        raise Stop(Reason.INNER_SOLVE, "no hierarchy")
+
+    monkeypatch.setattr(Hierarchy, "dampings", fail)
+    x = solve_lyapunov(HEAT.A, HEAT.B, E=HEAT.E, check=False, **options)
+    assert x.reason is Reason.INNER_SOLVE and "no hierarchy" in x.message
