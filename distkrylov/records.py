@@ -82,6 +82,8 @@ class Stats:
     phase_seconds: dict[str, float] = field(default_factory=dict)
     phase_flops: dict[str, float] = field(default_factory=dict)
     phase_bytes: dict[str, float] = field(default_factory=dict)
+    serial_seconds: float = 0.0
+    halo: float = 0.0
 
     def absorb(self, earlier: Stats) -> None:
         """Add the counters of the run that this one continues."""
@@ -89,7 +91,7 @@ class Stats:
             own = getattr(self, name)
             if isinstance(own, dict):
                 own.update({key: own.get(key, 0.0) + amount for key, amount in value.items()})
-            elif name != "peak_vectors":
+            elif name not in ("peak_vectors", "halo"):
                 setattr(self, name, own + value)
 
 

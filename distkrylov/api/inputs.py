@@ -30,6 +30,8 @@ class Distributed:
     rows: Callable[[Layout], Any]
     #: The same for the conjugate transpose.
     adjoint_rows: Callable[[Layout], Any] | None = None
+    #: The rows that this rank should rather work on, if the source knows better than its own order.
+    order: Callable[[Layout], np.ndarray | None] | None = None
 
 
 @dataclass
@@ -90,6 +92,8 @@ def build_equation(
         if name == "B" or trans:
             with operator:
                 operator = operator.adjoint(name)
+        operator.is_movable = not is_petsc(items[name])
+        operator.own_order = items[name].order if isinstance(items[name], Distributed) else None
         operators[name] = operator
 
     pairs = [("C", "A"), ("D", "B")][: 1 + ("B" in items)]

@@ -76,3 +76,4 @@ class SolveOptions(TypedDict, total=False):
     max_time: float | None
     callback: Callable[[Progress], object] | None
     check: bool | None
+    threads: int | None

@@ -12,6 +12,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..errors import CollectiveError
+from ..kernels.sweep import Pass, has_plain_columns
+from ..kernels.team import current
 from ..runtime.meter import count_work
 from .group import Group
 
@@ -127,11 +129,37 @@ class Layout:
         return whole
 
 
+class Halo(Resource, ABC):
+    """Some rows of other ranks. Collective."""
+
+    @abstractmethod
+    def exchanging(self, X: np.ndarray) -> AbstractContextManager[np.ndarray]:
+        """Gives an array that holds those rows of X once the `with` block has ended."""
+
+
+class Product(Resource, ABC):
+    """An operator's compiled form."""
+
+    #: What it reads of the matrix, and the rows that it needs from other ranks.
+    nbytes: int
+    ghosts: int
+
+    @abstractmethod
+    def run(self, X: np.ndarray, out: np.ndarray, stages: Pass) -> np.ndarray:
+        """out = A X, and then the `stages`, which may read it. Returns their inner products. Collective."""
+
+
 class Operator(Resource, ABC):
     """A square matrix, assembled or known only by its action."""
 
     #: Entries in this rank's rows, or None if the operator is matrix-free.
     entries: int | None = None
+    is_sparse = False
+    #: Whether we have distributed it ourselves, and so may reorder it; and the order that its source knows to be good.
+    is_movable = False
+    own_order: Callable[[Layout], np.ndarray | None] | None = None
+    #: `compile_product` sets it, on all ranks or on none.
+    product: Product | None = None
 
     def __init__(self, layout: Layout) -> None:
         super().__init__(layout.backend)
@@ -143,10 +171,30 @@ class Operator(Resource, ABC):
 
     def apply(self, X: np.ndarray, out: np.ndarray) -> None:
         """out = A X, on column-major local rows. Collective."""
-        if X.shape[1]:
+        if X.shape[1] and (stages := self.stages()) and X.dtype.kind != "c":
+            self.apply_with(X, out, stages)
+        elif X.shape[1]:
             self._multiply(X, out)
             entries, per_product = self.entries or 0, 8 if X.dtype.kind == "c" else 2
             count_work(per_product * entries * X.shape[1], entries * (X.itemsize + 4) + 2 * X.nbytes)
+
+    def stages(self) -> Pass | None:
+        """An empty pass for `apply_with`, if the product is compiled."""
+        team = current()
+        return Pass(team, self.layout.local_size) if self.product and team and team.loops else None
+
+    def apply_with(self, X: np.ndarray, out: np.ndarray, stages: Pass) -> np.ndarray:
+        """out = A X, in one sweep with the stages. Returns their inner products. Collective."""
+        assert self.product and self.entries is not None
+        products = self.product.run(X if has_plain_columns(X) else np.asfortranarray(X, float), out, stages)
+        flops, columns = stages.work
+        count_work(2 * self.entries * X.shape[1] + flops, self.product.nbytes + columns * X.itemsize * len(X))
+        return products
+
+    def free(self) -> None:
+        if self.product:
+            self.product.free()
+        super().free()
 
     def times(self, X: np.ndarray) -> np.ndarray:
         """A X as a new array. X may be complex on a real back end. Collective."""
@@ -211,17 +259,36 @@ def lumped(sums: np.ndarray, diagonal: np.ndarray) -> np.ndarray:
     return np.where((sums * diagonal.conj()).real > abs(diagonal) ** 2, sums, diagonal)
 
 
+class Transfer(Resource, ABC):
+    """The prolongator P to a level from the next. Collective."""
+
+    @abstractmethod
+    def restrict(self, R: np.ndarray, out: np.ndarray) -> None:
+        """out = Pᵀ R."""
+
+    @abstractmethod
+    def add_prolonged(self, coarse: np.ndarray, X: np.ndarray) -> None:
+        """X += P `coarse`."""
+
+    @abstractmethod
+    def copy(self) -> Transfer: ...
+
+
 class Level(Resource, ABC):
-    """One level of a multigrid hierarchy: its A and E, and the prolongator P from the next. All is collective."""
+    """One level of a multigrid hierarchy: its A and E, and its own transfer from the next. All is collective."""
 
     #: The combination of A and E that was set last.
     operator: Operator
     #: For A and for E, the summed moduli of each own row's entries in other ranks' columns.
     outside: Sequence[np.ndarray | float] = (0.0, 0.0)
 
-    def __init__(self, layout: Layout) -> None:
+    def __init__(self, layout: Layout, transfer: Transfer | None) -> None:
         super().__init__(layout.backend)
-        self.layout = layout
+        self.layout, self.transfer = layout, transfer
+
+    def release(self) -> None:
+        if self.transfer:
+            self.transfer.free()
 
     @abstractmethod
     def diagonals(self) -> list[np.ndarray]:
@@ -235,13 +302,10 @@ class Level(Resource, ABC):
     def sweep(self, B: np.ndarray, X: np.ndarray, forward: bool, damping: float) -> None:
         """Gauss-Seidel on each rank's own rows: forward from X = 0, or backward from X."""
 
-    @abstractmethod
-    def restrict(self, R: np.ndarray, out: np.ndarray) -> None:
-        """out = Pᵀ R."""
-
-    @abstractmethod
-    def add_prolonged(self, coarse: np.ndarray, X: np.ndarray) -> None:
-        """X += P `coarse`."""
+    def remainder(self, B: np.ndarray, X: np.ndarray, damping: float) -> np.ndarray:
+        """The residual after the forward sweep that gave X."""
+        residual = self.operator.times(X)
+        return np.subtract(B, residual, out=residual)
 
     @abstractmethod
     def adjoint(self) -> Level:
@@ -260,6 +324,10 @@ class Backend(ABC):
     def __init__(self, group: Group) -> None:
         self.group = group
         self.resources: dict[int, Resource] = {}
+
+    def halo(self, layout: Layout, ghosts: np.ndarray) -> Halo:
+        """For these rows of other ranks. Collective."""
+        raise TypeError("one process has no halo")
 
     def __enter__(self: B) -> B:
         return self

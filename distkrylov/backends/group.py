@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any, TypeVar
@@ -20,6 +21,8 @@ class Group:
 
     def __init__(self) -> None:
         self.reductions = 0
+        #: What rank 0 has computed for all, while any others waited.
+        self.serial_seconds = 0.0
         self.forget_requests()
 
     def forget_requests(self) -> None:
@@ -31,13 +34,20 @@ class Group:
 
     def decide(self, compute: Callable[[], T]) -> T:
         """Rank 0 computes, and every rank gets the result or the `CollectiveError`."""
-        return compute()
+        return self._alone(compute)
 
     def reduce(self, local: np.ndarray, then: Callable[[np.ndarray], T]) -> T:
         """Sum over the ranks, and `decide` on the sum."""
         self.reductions += 1
         self.request = self.request or self.poll()
-        return then(local)
+        return self._alone(lambda: then(local))
+
+    def _alone(self, compute: Callable[[], T]) -> T:
+        started, before = time.perf_counter(), self.serial_seconds
+        try:
+            return compute()
+        finally:
+            self.serial_seconds = before + time.perf_counter() - started
 
     def sum(self, local: Any) -> np.ndarray:
         return self.reduce(np.asarray(local), lambda total: total)
@@ -49,6 +59,9 @@ class Group:
 
     def allgather(self, item: T) -> list[T]:
         return [item]
+
+    def alltoall(self, items: list[T]) -> list[T]:
+        return items
 
     def broadcast(self, item: Any, root: int) -> Any:
         """For bulk data, which may exceed 2 GB."""

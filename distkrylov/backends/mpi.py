@@ -41,7 +41,7 @@ class MpiGroup(Group):
         outcome: Any = None
         if self.rank == 0:
             try:
-                outcome = compute()
+                outcome = self._alone(compute)
             except CollectiveError as error:
                 outcome = error
         outcome = self._comm.bcast(outcome)
@@ -79,6 +79,9 @@ class MpiGroup(Group):
 
     def allgather(self, item: T) -> list[T]:
         return self._comm.allgather(item)
+
+    def alltoall(self, items: list[T]) -> list[T]:
+        return self._comm.alltoall(items)
 
     def broadcast(self, item: Any, root: int) -> Any:
         return self._bulk.bcast(item, root)

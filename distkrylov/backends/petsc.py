@@ -15,9 +15,10 @@ from slepc4py import SLEPc
 from ..errors import InputError
 from ..runtime.machine import return_freed_memory
 from . import petsc_direct, petsc_levels, petsc_solvers
-from .base import Backend, Block, Layout, Level, Operator, Solver
+from .base import Backend, Block, Halo, Layout, Level, Operator, Solver
 from .group import Group
 from .mpi import MpiGroup
+from .petsc_halo import PetscHalo
 from .petsc_operators import MatOperator
 from .petsc_views import local_rows
 
@@ -89,6 +90,9 @@ class PetscBackend(Backend):
         )
         sizes = (layout.local_size, layout.size)
         return MatOperator(layout, PETSc.Mat().createAIJ((sizes, sizes), csr=csr, comm=self.comm), owned=True)
+
+    def halo(self, layout: Layout, ghosts: np.ndarray) -> Halo:
+        return PetscHalo(layout, ghosts, self.comm)
 
     def factor(self, A: Operator, definite: bool, entries: float = 0.0) -> Solver:
         return petsc_direct.factor(A, definite, entries)

@@ -8,7 +8,8 @@ import numpy as np
 from petsc4py import PETSc
 
 from ..records import Reason, Stop
-from .base import COARSEST, WEAK_COUPLING, Layout, Level, Operator, lumped
+from .base import COARSEST, WEAK_COUPLING, Backend, Layout, Level, Operator, Transfer, lumped
+from .compiled_level import CompiledLevel, can_compile
 from .petsc_operators import MatOperator, row_layout
 from .petsc_views import column_pairs
 
@@ -40,9 +41,19 @@ def levels(A: Operator, E: Operator | None, guide: Operator | None, sign: float)
     found: list[Level] = []
     for depth, P in enumerate([*prolongators, None]):
         coarse = [galerkin[depth] or _galerkin(pair[0], P), _coarse_mass(pair[1], P, lump=not depth)] if P else []
-        found.append(PetscLevel(row_layout(backend, pair[0]), pair, borrowed, P))
+        found.append(_level(row_layout(backend, pair[0]), pair, borrowed, PetscTransfer(backend, P) if P else None))
         pair, borrowed = coarse, [False, False]
     return found
+
+
+def _level(layout: Layout, pair: list[Any], borrowed: list[bool], transfer: Transfer | None) -> Level:
+    if not can_compile(layout):
+        return PetscLevel(layout, pair, borrowed, transfer)
+    rows = []
+    for M, lent in zip(pair, borrowed, strict=True):
+        with MatOperator(layout, M, owned=not lent) as operator:
+            rows.append(operator.rows())
+    return CompiledLevel(layout, rows, transfer)
 
 
 def _coarse_mass(E: Any, P: Any, lump: bool) -> Any:
@@ -108,25 +119,46 @@ def _operator_of(pc: Any, level: int, sign: float) -> Any:
     return operator
 
 
+class PetscTransfer(Transfer):
+    def __init__(self, backend: Backend, P: Any) -> None:
+        super().__init__(backend)
+        self._P, self._vectors = P, P.createVecs()
+
+    def release(self) -> None:
+        for item in (*self._vectors, self._P):
+            item.destroy()
+
+    def restrict(self, R: np.ndarray, out: np.ndarray) -> None:
+        for coarse, fine in column_pairs(self._vectors, out, R):
+            self._P.multTranspose(fine, coarse)
+
+    def add_prolonged(self, coarse: np.ndarray, X: np.ndarray) -> None:
+        for correction, x in column_pairs(self._vectors, coarse, X):
+            self._P.multAdd(correction, x, x)
+
+    def copy(self) -> Transfer:
+        return PetscTransfer(self.backend, self._P.copy())
+
+
 class PetscLevel(Level):
-    def __init__(self, layout: Layout, pair: list[Any], borrowed: list[bool], prolongator: Any) -> None:
-        """It takes over the prolongator, and those of the `pair` A, E that are not `borrowed`."""
-        super().__init__(layout)
+    def __init__(self, layout: Layout, pair: list[Any], borrowed: list[bool], transfer: Transfer | None) -> None:
+        """It takes over those of the `pair` A, E that are not `borrowed`."""
+        super().__init__(layout, transfer)
         entries = [M.getValuesCSR() for M in pair]
         if layout.group.size > 1:
             self.outside = [_sums_outside(layout, *csr) for csr in entries]
         alike = all(layout.group.allgather(all(np.array_equal(entries[0][i], entries[1][i]) for i in range(2))))
         del entries
-        self._P, self._pair = prolongator, pair if alike else _on_one_pattern(pair, borrowed)
+        self._pair = pair if alike else _on_one_pattern(pair, borrowed)
         self._owned = [M for M, old, lent in zip(self._pair, pair, borrowed, strict=True) if M is not old or not lent]
         self._shifted = self._pair[0].duplicate()
         self.operator = MatOperator(layout, self._shifted, owned=True)
-        self._vectors: Any = self._P.createVecs() if self._P else ()
 
     def release(self) -> None:
         self.operator.free()
-        for item in (*self._vectors, *self._owned, *filter(None, [self._P])):
+        for item in self._owned:
             item.destroy()
+        super().release()
 
     def diagonals(self) -> list[np.ndarray]:
         x = self.operator.vectors[0]  # type: ignore[attr-defined]
@@ -143,19 +175,11 @@ class PetscLevel(Level):
         for b, x in column_pairs(self.operator.vectors, B, X):  # type: ignore[attr-defined]
             self._shifted.SOR(b, x, omega=damping, sortype=kind)
 
-    def restrict(self, R: np.ndarray, out: np.ndarray) -> None:
-        for coarse, fine in column_pairs(self._vectors, out, R):
-            self._P.multTranspose(fine, coarse)
-
-    def add_prolonged(self, coarse: np.ndarray, X: np.ndarray) -> None:
-        for correction, x in column_pairs(self._vectors, coarse, X):
-            self._P.multAdd(correction, x, x)
-
     def adjoint(self) -> Level:
         pair = [M.transpose(PETSc.Mat()) for M in self._pair]
         for M in pair:
             M.conjugate()
-        return PetscLevel(self.layout, pair, [False, False], self._P and self._P.copy())
+        return PetscLevel(self.layout, pair, [False, False], self.transfer and self.transfer.copy())
 
 
 def _sums_outside(layout: Layout, starts: np.ndarray, columns: np.ndarray, values: np.ndarray) -> np.ndarray:

@@ -41,6 +41,7 @@ class MatOperator(PetscOperator):
     def __init__(self, layout: Layout, mat: Any, owned: bool) -> None:
         super().__init__(layout, mat, owned)
         self._dense = "dense" in mat.getType()
+        self.is_sparse = not self._dense
         # A pair of dense Mats for each width keeps the product's symbolic phase, and its reductions, from repeating.
         self._frames: dict[int, tuple[Any, Any]] = {}
         if self._dense:

@@ -60,7 +60,7 @@ class SerialBackend(Backend):
 class Matrix(Operator):
     def __init__(self, layout: Layout, matrix: Any) -> None:
         super().__init__(layout)
-        self._matrix = matrix
+        self._matrix, self.is_sparse = matrix, sp.issparse(matrix)
         self.entries = matrix.nnz if sp.issparse(matrix) else matrix.size
 
     def _multiply(self, X: np.ndarray, out: np.ndarray) -> None:

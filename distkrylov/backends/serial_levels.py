@@ -9,7 +9,8 @@ import scipy.sparse as sp
 from pyamg import smoothed_aggregation_solver
 from pyamg.relaxation.relaxation import gauss_seidel
 
-from .base import COARSEST, WEAK_COUPLING, Layout, Level, Operator, lumped
+from .base import COARSEST, WEAK_COUPLING, Backend, Layout, Level, Operator, Transfer, lumped
+from .compiled_level import CompiledLevel, can_compile
 
 
 def levels(A: Operator, E: Operator | None, guide: Operator | None, sign: float) -> list[Level]:
@@ -33,18 +34,42 @@ def levels(A: Operator, E: Operator | None, guide: Operator | None, sign: float)
     del hierarchy, symmetric
     found: list[Level] = []
     for P, coarse in zip(prolongators, galerkin, strict=True):
-        found.append(SerialLevel(backend.even_layout(P.shape[0]), pair, P))
+        found.append(_level(backend, pair, SerialTransfer(backend, P)))
         R, mass = P.T.tocsr(), pair[1]
         if len(found) == 1:
             mass = sp.diags(lumped(np.asarray(mass.sum(axis=1)).ravel(), mass.diagonal()), format="csr")
         pair = [R @ pair[0] @ P if guide else coarse, R @ mass @ P]
-    return [*found, SerialLevel(backend.even_layout(pair[0].shape[0]), pair, None)]
+    return [*found, _level(backend, pair, None)]
+
+
+def _level(backend: Backend, pair: list[sp.csr_matrix], transfer: Transfer | None) -> Level:
+    layout = backend.even_layout(pair[0].shape[0])
+    return (CompiledLevel if can_compile(layout) else SerialLevel)(layout, pair, transfer)
+
+
+class SerialTransfer(Transfer):
+    def __init__(self, backend: Backend, P: sp.csr_matrix) -> None:
+        super().__init__(backend)
+        self._P = P
+
+    def release(self) -> None:
+        del self._P
+
+    def restrict(self, R: np.ndarray, out: np.ndarray) -> None:
+        for r, coarse in zip(R.T, out.T, strict=True):
+            coarse[:] = self._P.T @ r
+
+    def add_prolonged(self, coarse: np.ndarray, X: np.ndarray) -> None:
+        for correction, x in zip(coarse.T, X.T, strict=True):
+            x += self._P @ correction
+
+    def copy(self) -> Transfer:
+        return SerialTransfer(self.backend, self._P)
 
 
 class SerialLevel(Level):
-    def __init__(self, layout: Layout, pair: list[sp.csr_matrix], prolongator: sp.csr_matrix | None) -> None:
-        super().__init__(layout)
-        self._P = prolongator
+    def __init__(self, layout: Layout, pair: list[sp.csr_matrix], transfer: Transfer | None) -> None:
+        super().__init__(layout, transfer)
         # As the real and imaginary part of one matrix, A and E get one pattern, and each shift is a sum of arrays.
         ones = [sp.csr_matrix((np.arange(1.0, M.nnz + 1), M.indices, M.indptr), M.shape) for M in pair]
         union = sp.csr_matrix(ones[0] + 1j * ones[1])
@@ -58,7 +83,8 @@ class SerialLevel(Level):
 
     def release(self) -> None:
         self.operator.free()
-        del self._values, self._shifted, self._P
+        del self._values, self._shifted
+        super().release()
 
     def _matrices(self) -> list[sp.csr_matrix]:
         M = self._shifted
@@ -83,14 +109,7 @@ class SerialLevel(Level):
         if damping < 1:
             self._shifted.setdiag(diagonal)
 
-    def restrict(self, R: np.ndarray, out: np.ndarray) -> None:
-        assert self._P is not None
-        for r, coarse in zip(R.T, out.T, strict=True):
-            coarse[:] = self._P.T @ r
-
-    def add_prolonged(self, coarse: np.ndarray, X: np.ndarray) -> None:
-        for correction, x in zip(coarse.T, X.T, strict=True):
-            x += self._P @ correction
-
     def adjoint(self) -> Level:
-        return SerialLevel(self.layout, [M.conj().T.tocsr() for M in self._matrices()], self._P)
+        return SerialLevel(
+            self.layout, [M.conj().T.tocsr() for M in self._matrices()], self.transfer and self.transfer.copy()
+        )

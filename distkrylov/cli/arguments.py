@@ -9,6 +9,7 @@ from dataclasses import fields
 from typing import Any, NoReturn
 
 from ..errors import InputError
+from ..kernels import library
 from ..runtime.options import INNER_SOLVERS, NORMS, Options, checked_request
 from ..runtime.version import VERSION
 from .launch import is_first
@@ -54,10 +55,18 @@ class Parser(argparse.ArgumentParser):
         return args, petsc
 
 
+class _Version(argparse.Action):
+    def __call__(self, parser: argparse.ArgumentParser, *_: Any, **__: Any) -> None:
+        # Programs read the version from standard output, so that has nothing else.
+        parser._print_message(f"distkrylov {VERSION}\n", sys.stdout)
+        sys.stdout.flush()
+        parser.exit(message=f"kernels: {library.chosen()}\n")
+
+
 def solver_parser(name: str, description: str | None) -> Parser:
     parser = Parser(name, description)
     parser.epilog = "PETSc's own options, such as -log_view or -inner_pc_type gamg, are passed on."
-    parser.add_argument("--version", action="version", version=f"distkrylov {VERSION}")
+    parser.add_argument("--version", action=_Version, nargs=0, help="show the version and the kernels")
 
     add = parser.add_argument_group("a built-in problem (the default is convdiff)").add_argument
     add("--problem", choices=[*PROBLEMS, HEAT], help="three equations of the paper, and a 3-D finite-element system")
@@ -99,6 +108,7 @@ def solver_parser(name: str, description: str | None) -> Parser:
     add("--check-every", type=int, metavar="N", help="estimate the residual every N iterations (adaptive)")
     add("--max-time", type=float, metavar="SECONDS", help="stop in time, with the best solution so far")
     add("--backend", choices=("petsc", "serial"), help="(petsc wherever it can be imported)")
+    add("--threads", type=int, metavar="N", help="of the serial back end (its cores, up to 8)")
     add("--quiet", action="store_true", help="show no progress")
     return parser
 

@@ -85,7 +85,7 @@ def summary_text(summary: dict[str, Any]) -> str:
         "iterations": f"{summary['iterations']} ({summary['restarts']} restarts)",
         "matvecs": products,
         "memory": f"{summary['peak_vectors']} basis vectors, {in_units(summary['peak_rss_bytes'])} resident",
-        "time": f"{summary['seconds']:.2f} s on {ranks} ({summary['backend']})",
+        "time": f"{summary['seconds']:.2f} s on {ranks} ({summary['backend']}, {summary['kernels']} kernels)",
     }
     return _block(summary["message"], rows)
 
@@ -107,7 +107,7 @@ def model_text(summary: dict[str, Any]) -> str:
         "values": f"{around}each to within {summary['hsv_error']:.1e}",
         "method": f"{summary['method']}, {summary['iterations']} iterations",
         "memory": f"{in_units(summary['peak_rss_bytes'])} resident",
-        "time": f"{summary['seconds']:.2f} s on {ranks} ({summary['backend']})",
+        "time": f"{summary['seconds']:.2f} s on {ranks} ({summary['backend']}, {summary['kernels']} kernels)",
     }
     return _block(summary["message"], rows)
 

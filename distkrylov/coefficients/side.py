@@ -2,15 +2,18 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from contextlib import nullcontext
 from functools import cached_property
 
 import numpy as np
 
 from ..backends.base import Operator
+from ..backends.compiled import compile_product
 from ..inner.fill import Fill, estimate_fill
 from ..inner.mass import MassSolver
 from ..inner.multigrid import Hierarchy, guide_for, skew_sums
+from ..kernels.sweep import Pass
 from ..records import Stats
 from ..runtime.meter import phase
 from .traits import IDENTITY, examine
@@ -72,6 +75,28 @@ class Side:
             with phase("products"):
                 self.A.apply(X, out)
 
+    def compile(self) -> None:
+        """For a method that will take many products."""
+        with phase("setup"):
+            for M in filter(None, (self.A, self.E)):
+                compile_product(M)
+            if self.A.product and self.group.size > 1:
+                share = self.A.product.ghosts / max(self.layout.local_size, 1)
+                self.stats.halo = max(self.stats.halo, *self.group.allgather(share))
+
+    @property
+    def fuses(self) -> bool:
+        """Whether E⁻¹ A is a compiled product, which can take further stages in its sweep."""
+        return self.E is None and self.A.stages() is not None
+
+    def multiply_with(self, X: np.ndarray, out: np.ndarray, add_stages: Callable[[Pass], Pass]) -> np.ndarray:
+        """out = A X, and the stages. Returns this rank's part of their inner products."""
+        stages = self.A.stages()
+        assert stages
+        self.count(1, X.shape[1])
+        with phase("products"):
+            return self.A.apply_with(X, out, add_stages(stages))
+
     def times_mass(self, X: np.ndarray) -> np.ndarray:
         """E X, or X itself without a mass matrix."""
         if self.E is None:
@@ -100,6 +125,7 @@ class Side:
     @cached_property
     def hierarchy(self) -> Hierarchy:
         """Collective."""
+        self.compile()
         with phase("hierarchy"):
             if self.adjoint_of:
                 return self.adjoint_of.hierarchy if self.hermitian else self.adjoint_of.hierarchy.adjoint()

@@ -47,10 +47,10 @@ class Checkpoints(Resource):
         self.store, self.every = Store(problem.backend, options.checkpoint, "checkpoint"), options.checkpoint_every
         super().__init__(problem.backend)
         self.units, self.problem, self.iterate, self.journal, self.clock = units, problem, iterate, journal, clock
-        self._saved_at = time.monotonic()
+        self.given, self._saved_at = given, time.monotonic()
         self._reductions_before = problem.group.reductions
         with phase("checkpoint"):
-            self.identity = identity(given)
+            self.identity = identity(given.unordered or given)
             if (manifest := self.store.reader.manifest()) is not None:
                 self._resume(manifest)
 
@@ -100,6 +100,8 @@ class Checkpoints(Resource):
         factors = (
             [d[:, None] * F for d, F in zip(self.units, matrix.factors, strict=True)] if self.units else matrix.factors
         )
+        if self.given.orders:
+            self.given.restore_order(factors := [F.copy(order="F") for F in factors])
         tall = {prefix + side: (L, rows) for side, L, rows in zip(SIDES, layouts, factors, strict=False)}
         return tall | {f"{prefix}core": on_rank_zero(layouts[0], matrix.core)}
 
@@ -129,6 +131,9 @@ class Checkpoints(Resource):
         blocks = [layout.allocate(len(core)) for layout in layouts]
         for side, layout, block in zip(SIDES, layouts, blocks, strict=False):
             reader.read(manifest, prefix + side, layout, block.array)
+        for order, block in zip(self.given.orders, blocks, strict=False):
+            if order:
+                block.array[:] = order.block(block.array)
         return LowRank(blocks, ratio * core)
 
     def _require_same_equation(self, manifest: dict[str, Any]) -> None:

@@ -24,7 +24,7 @@ from ..state.problem import Problem
 from ..state.run import Run
 from .attempt import SYMPTOMS, Attempt
 from .checkpoints import Checkpoints
-from .working import working
+from .working import in_better_order, working
 
 #: Scaling costs a second certificate and perhaps a second round, so it must save three digits.
 WORTH_SCALING = 1e3
@@ -50,6 +50,8 @@ def solve_equation(
     """The factors are views of this rank's rows, which live as long as the back end. Collective."""
     check_options(equation, options)
     with working(equation.backend, options, journal.stats, journal.observer):
+        if not start:
+            (equation,) = in_better_order([equation])
         problem = Problem(equation, options.norm, journal.stats)
         # The paper's δ is absolute, so it has a meaning only in the caller's units.
         found = [balancing(side, WORTH_SCALING) if options.compress_tol is None else None for side in problem.sides]
@@ -60,13 +62,15 @@ def solve_equation(
             with _begun(problem, equation, None, options, journal, clock, start) as attempt:
                 _advance(attempt, start)
         residual = attempt.conclude()
+        with phase("ordering"):
+            equation.restore_order(attempt.run.iterate.solution.factors)
     return _solution(attempt, residual)
 
 
 def solve_scaled(
     equation: Equation, scaling: Scaling | None, options: Options, journal: Journal, clock: Clock
 ) -> Solution:
-    """The solution of the scaled equation, with that one's residual. Checkpoints are the given one's. Collective."""
+    """The scaled equation's solution and residual, in its row order. Checkpoints are the caller's. Collective."""
     with working(equation.backend, options, journal.stats, journal.observer):
         scalings = [scaling] if scaling else None
         problem = Problem(equation.scaled(scalings) if scalings else equation, options.norm, journal.stats)
@@ -77,6 +81,8 @@ def solve_scaled(
 
 
 def check_options(equation: Equation, options: Options) -> None:
+    if equation.backend.name == "petsc" and (options.threads or 1) > 1:
+        raise InputError("threads is for the embedded back end (--backend serial): on PETSc, start more ranks instead")
     if options.psd and not equation.hermitian:
         raise InputError("psd is for Lyapunov equations: the solution of a Sylvester equation is not Hermitian")
     if options.checkpoint and options.method != "auto" and not METHODS[options.method].can_checkpoint:

@@ -4,12 +4,13 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import ClassVar
 
 import numpy as np
 
 from ..backends.base import Backend, Layout, Operator
+from ..coefficients.reordering import Reordering
 from ..coefficients.scaling import Scaling
 from ..coefficients.side import Side
 from ..linalg.compress import LowRank
@@ -38,6 +39,9 @@ class Equation(ABC):
     masses: list[Operator | None]
     factors: list[np.ndarray]
     core: np.ndarray
+    #: If its rows are not in the caller's order: that equation, and each side's way from it.
+    unordered: Equation | None = field(default=None, kw_only=True)
+    orders: Sequence[Reordering | None] = field(default=(), kw_only=True)
 
     @property
     def backend(self) -> Backend:
@@ -65,6 +69,25 @@ class Equation(ABC):
             masses=[E and E.scaled(s.rows, s.columns) for _, E, s in pairs],
             factors=[np.asfortranarray(s.rows[:, None] * F) for s, F in zip(scalings, self.factors, strict=True)],
         )
+
+    def reordered(self, orders: Sequence[Reordering | None]) -> Equation:
+        """The same equation with its rows in other orders. A kind with more tall data moves that too. Collective."""
+        if not any(orders):
+            return self
+        return replace(
+            self,
+            operators=[order.operator(A) if order else A for order, A in zip(orders, self.operators, strict=True)],
+            masses=[order.operator(E) if order and E else E for order, E in zip(orders, self.masses, strict=True)],
+            factors=[order.block(F) if order else F for order, F in zip(orders, self.factors, strict=True)],
+            unordered=self,
+            orders=orders,
+        )
+
+    def restore_order(self, factors: Sequence[np.ndarray]) -> None:
+        """Put a block of each side in the caller's order, in place. Collective."""
+        for order, factor in zip(self.orders, factors, strict=False):
+            if order:
+                order.undo(factor)
 
     def linearize(self, sides: Sequence[Side], solution: LowRank) -> None:  # noqa: B027
         """Before each cycle, a nonlinear kind gives the sides the operators of its next correction. Collective."""

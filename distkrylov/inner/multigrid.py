@@ -156,15 +156,14 @@ class Cycle(Solver):
             X[:] = self._solve_coarsest(level, B)
             return
         level.sweep(B, X, forward=True, damping=self._dampings[depth])
-        if not is_last:
-            residual = level.operator.times(X)
-            np.subtract(B, residual, out=residual)
+        if level.transfer and not is_last:
+            residual = level.remainder(B, X, self._dampings[depth])
             restricted, correction = (
                 np.empty((self.levels[depth + 1].layout.local_size, B.shape[1]), B.dtype, order="F") for _ in range(2)
             )
-            level.restrict(residual, restricted)
+            level.transfer.restrict(residual, restricted)
             self._cycle(depth + 1, restricted, correction)
-            level.add_prolonged(correction, X)
+            level.transfer.add_prolonged(correction, X)
         level.sweep(B, X, forward=False, damping=self._dampings[depth])
 
     def _solve_coarsest(self, level: Level, B: np.ndarray) -> np.ndarray:

@@ -28,6 +28,7 @@ class PolynomialSpace(Resource):
     def __init__(self, side: Side, budget: Budget, columns: int, short_recurrence: bool = False) -> None:
         super().__init__(side.backend)
         self.side, self.budget = side, budget
+        side.compile()
         self.columns, self.short_recurrence = columns, short_recurrence
         self.workspace = side.layout.allocate(budget.fit(columns, side.layout))
         self.basis = Basis(side.group, self.workspace.array)
@@ -85,8 +86,14 @@ class PolynomialSpace(Resource):
         return out
 
     def _advance(self, window: int) -> Extension:
-        self._multiply_newest(self.width)
-        self._record(step := self.basis.extend(self.width, first=self.basis.size - window))
+        basis, width = self.basis, self.width
+
+        def produce(left: np.ndarray, right: np.ndarray) -> np.ndarray:
+            return self.side.multiply_with(*self._newest(width), lambda stages: stages.inner([left], [right]))
+
+        if not self.side.fuses:
+            self._multiply_newest(width)
+        self._record(step := basis.extend(width, basis.size - window, produce=produce if self.side.fuses else None))
         return step
 
     def _load(self, rows: np.ndarray) -> Basis:
@@ -102,10 +109,15 @@ class PolynomialSpace(Resource):
 
     def _multiply_newest(self, width: int) -> None:
         """Put M times the last columns of the basis after it."""
+        block, image = self._newest(width)
+        self.side.multiply(block, image)
+        self.side.solve_mass(image)
+
+    def _newest(self, width: int) -> tuple[np.ndarray, np.ndarray]:
+        """The last columns of the basis, and the place for their image."""
         basis = self.basis
         self.budget.hold(self, basis.size + width)
-        self.side.multiply(basis.columns[:, basis.size - width : basis.size], basis.spare(width))
-        self.side.solve_mass(basis.spare(width))
+        return basis.columns[:, basis.size - width : basis.size], basis.spare(width)
 
     def _record(self, step: Extension) -> None:
         """The multiplied columns are now closed, and what was new in their product is the open block."""

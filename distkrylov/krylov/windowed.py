@@ -6,6 +6,7 @@ import numpy as np
 
 from ..backends.base import Block
 from ..coefficients.side import Side
+from ..kernels.sweep import team_for
 from ..linalg.gram_schmidt import Extension
 from ..linalg.running_sum import Correction
 from ..linalg.tall import accumulate
@@ -92,12 +93,21 @@ class WindowedSpace(PolynomialSpace):
             if basis.spare().shape[1] < multiplied:
                 retire(basis.size - window)
             self._make_room(multiplied, window)
-            self._multiply_newest(multiplied)
-            with phase("orthogonalization"):
-                for applied in passes:
-                    basis.apply_pass(applied, first=basis.size - window)
+            self._repeat(multiplied, window, passes)
             basis.size += passes[-1].shape[1]
         retire(basis.size)
+
+    def _repeat(self, width: int, window: int, passes: list[np.ndarray]) -> None:
+        basis, first = self.basis, self.basis.size - window
+        source, target = basis.columns[:, first : basis.size + width], basis.spare(passes[0].shape[1])
+        if width and self.side.fuses and passes[0].size and team_for(source, target):  # as `combine` chose before
+            self.side.multiply_with(*self._newest(width), lambda stages: stages.combine([source], passes[0], target))
+            passes = passes[1:]
+        else:
+            self._multiply_newest(width)
+        with phase("orthogonalization"):
+            for applied in passes:
+                basis.apply_pass(applied, first)
 
     def _keep(self, count: int) -> None:
         retired = self.size - self.basis.size + count

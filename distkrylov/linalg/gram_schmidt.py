@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 
@@ -20,6 +21,8 @@ RESOLUTION = 1e-7
 DEFLATION = 3e-14
 #: Each pass resolves seven digits, so three reach the deflation. The rest is a guard.
 MAX_PASSES = 6
+
+Inner = Callable[[np.ndarray, np.ndarray], np.ndarray]
 
 
 @dataclass
@@ -61,8 +64,13 @@ class Basis:
         """The columns after the basis, where the next block is put."""
         return self.columns[:, self.size : None if width is None else self.size + width]
 
-    def extend(self, width: int, first: int = 0, max_rank: int | None = None) -> Extension:
-        """Orthonormalise `spare(width)` against the columns from `first` on, and add it. Collective."""
+    def extend(
+        self, width: int, first: int = 0, max_rank: int | None = None, produce: Inner | None = None
+    ) -> Extension:
+        """Orthonormalise `spare(width)` against the columns from `first` on, and add it. Collective.
+
+        `produce` fills those columns, and takes the first inner products as it goes.
+        """
         k, dtype = self.size, self.columns.dtype
         step = Extension(np.zeros((k - first, width), dtype), np.eye(width, dtype=dtype), [])
         scales = None
@@ -70,7 +78,8 @@ class Basis:
             while width:
                 unmeasured = max(self._measured, first)
                 end = k + width
-                products = inner(self.columns[:, first:end], self.columns[:, unmeasured:end])
+                multiply = inner if step.passes or not produce else produce
+                products = multiply(self.columns[:, first:end], self.columns[:, unmeasured:end])
                 plan = partial(self._plan_pass, first, step, scales, max_rank)
                 coefficients, step.overlap, step.remainder, scales, safe = self.group.reduce(products, plan)
                 self._measured = k

@@ -8,6 +8,7 @@ import numpy as np
 from scipy.linalg import get_blas_funcs
 
 from ..backends.base import Layout
+from ..kernels.sweep import Pass, team_for
 from ..runtime.meter import count_work
 
 EPS = float(np.finfo(float).eps)
@@ -35,6 +36,9 @@ def inner(X: np.ndarray, Y: np.ndarray) -> np.ndarray:
     count_products(X, X.shape[1] * Y.shape[1], X.shape[1] + Y.shape[1] * (not np.may_share_memory(X, Y)))
     if not X.size or not Y.size:
         return np.zeros((X.shape[1], Y.shape[1]), X.dtype)
+    if team := team_for(X, Y):  # the narrower block is the one that is copied
+        stages = Pass(team, len(X))
+        return stages.inner([X], [Y]).run() if X.shape[1] >= Y.shape[1] else stages.inner([Y], [X]).run().T
     gemm = get_blas_funcs("gemm", (X, Y))
     tiled = len(X) - len(X) % NARROW_TILE
     if X.dtype.kind == "c" or X.shape[1] * Y.shape[1] > NARROW_ENTRIES or tiled < 4 * NARROW_TILE:
@@ -54,6 +58,10 @@ def gram(blocks: Sequence[np.ndarray]) -> np.ndarray:
         return get_blas_funcs("herk" if X.dtype.kind == "c" else "syrk", (X,))(1.0, X, trans=2)
 
     edges = np.cumsum([0] + [X.shape[1] for X in blocks])
+    if edges[-1] and (team := team_for(*blocks)):
+        count_products(blocks[0], edges[-1] * (edges[-1] + 1) // 2, edges[-1])
+        upper = Pass(team, len(blocks[0])).inner(blocks, blocks, upper=True).run()
+        return np.triu(upper) + np.triu(upper, 1).T
     upper = np.zeros((edges[-1], edges[-1]), blocks[0].dtype)
     for j, Y in enumerate(blocks):
         for i, X in enumerate(blocks[: j + 1]):
@@ -67,7 +75,10 @@ def accumulate(out: np.ndarray, X: np.ndarray, coefficients: np.ndarray) -> None
     if X.size and out.size:
         if not out.flags.f_contiguous:  # BLAS would update a copy
             raise TypeError("accumulate needs whole columns of a column-major array")
-        get_blas_funcs("gemm", (out,))(1.0, X, coefficients, 1.0, out, overwrite_c=True)
+        if team := team_for(X, out):
+            Pass(team, len(X)).combine([X], coefficients, out, adds=True).run()
+        else:
+            get_blas_funcs("gemm", (out,))(1.0, X, coefficients, 1.0, out, overwrite_c=True)
 
 
 def combine(blocks: Sequence[np.ndarray], coefficients: np.ndarray, out: np.ndarray) -> None:
@@ -84,6 +95,9 @@ def combine(blocks: Sequence[np.ndarray], coefficients: np.ndarray, out: np.ndar
     parts = [(X, transposed[:, a:b]) for X, a, b in zip(blocks, edges, edges[1:], strict=False) if b > a]
     if not parts:
         out[:] = 0
+        return
+    if team := team_for(*blocks, out):
+        Pass(team, rows).combine(blocks, transposed.T[: edges[-1]], out).run()
         return
     height = min(rows, max(1024, min(8192, TILE_BYTES // (width * out.itemsize))))
     total, term = np.empty((2, width, height), out.dtype)

@@ -3,12 +3,19 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import reduce
 
 import numpy as np
 from scipy.linalg import get_lapack_funcs
 
 from ..backends.group import Group
+from ..kernels.sweep import Pass, team_for
 from .tall import TILE_BYTES, count_products
+
+#: On more columns LAPACK's blocked form is the faster.
+WIDEST_COMPILED = 400
+#: The compiled form squares entries without scaling them, which is safe for columns within this factor of 1.
+SAFE_RANGE = 1e100
 
 
 def tsqr(group: Group, blocks: Sequence[np.ndarray]) -> np.ndarray:
@@ -17,11 +24,24 @@ def tsqr(group: Group, blocks: Sequence[np.ndarray]) -> np.ndarray:
     Each rank works down its rows in cache-sized tiles, and a binary tree merges the ranks' factors.
     Q is never formed. This is several times as fast as SLEPc's TSQR, which factors all local rows at once.
     """
-    rows, width = len(blocks[0]), sum(X.shape[1] for X in blocks)
+    width = sum(X.shape[1] for X in blocks)
     count_products(blocks[0], width * width, width)
-    R = np.zeros((width, width), blocks[0].dtype)
     if not width:
-        return R
+        return np.zeros((0, 0), blocks[0].dtype)
+    R = _compiled(blocks) if width <= WIDEST_COMPILED else None
+    return group.fold(_by_lapack(blocks, width) if R is None else R, _merged)
+
+
+def _compiled(blocks: Sequence[np.ndarray]) -> np.ndarray | None:
+    if not (team := team_for(*blocks)):
+        return None
+    R = reduce(_merged, Pass(team, len(blocks[0])).triangles(blocks))
+    sizes = abs(R).max(axis=0)
+    return R if np.all((sizes > 1 / SAFE_RANGE) & (sizes < SAFE_RANGE)) else None
+
+
+def _by_lapack(blocks: Sequence[np.ndarray], width: int) -> np.ndarray:
+    rows, R = len(blocks[0]), np.zeros((width, width), blocks[0].dtype)
     height = min(rows, max(10 * width, min(8192, TILE_BYTES // (2 * width * R.itemsize))))
     stack = np.empty((width + height, width), R.dtype, order="F")
     for start in range(0, rows, max(height, 1)):
@@ -29,7 +49,11 @@ def tsqr(group: Group, blocks: Sequence[np.ndarray]) -> np.ndarray:
         stack[:width] = R
         np.concatenate([X[start : start + size] for X in blocks], axis=1, out=stack[width : width + size])
         R = _triangle(stack[: width + size])
-    return group.fold(R, lambda upper, lower: _triangle(np.vstack([upper, lower])))
+    return R
+
+
+def _merged(upper: np.ndarray, lower: np.ndarray) -> np.ndarray:
+    return _triangle(np.vstack([upper, lower]))
 
 
 def _triangle(M: np.ndarray) -> np.ndarray:

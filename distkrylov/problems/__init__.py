@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,7 @@ from ..linalg.compress import factored_norm
 from ..linalg.symmetry import Form
 from ..runtime.machine import available_memory, in_units
 from . import heat
+from .boxes import box_order
 from .right_hand_sides import kernel_rows, random_rows
 from .stencils import convection_diffusion_rows, laplacian_rows, wind_a, wind_b
 
@@ -32,9 +34,14 @@ def build_problem(backend: Backend, name: str, n: int, seed: int = 0, normalized
     _require_memory(layout, BYTES_PER_ROW, f"{name} with n={n}")
     start, stop = layout.start, layout.stop
     if name == "convdiff":
+        boxes = partial(box_order, n)
         inputs = {
-            "A": Distributed((size, size), real, lambda _: convection_diffusion_rows(n, wind_a, start, stop)),
-            "B": Distributed((size, size), real, lambda _: convection_diffusion_rows(n, wind_b, start, stop)),
+            "A": Distributed(
+                (size, size), real, lambda _: convection_diffusion_rows(n, wind_a, start, stop), order=boxes
+            ),
+            "B": Distributed(
+                (size, size), real, lambda _: convection_diffusion_rows(n, wind_b, start, stop), order=boxes
+            ),
         }
         blocks = random_rows(seed, 2, size, WIDTH, start, stop)
     else:
@@ -63,7 +70,7 @@ def build_heat(backend: Backend, n: int) -> dict[str, Any]:
         return heat.sensor_rows(n, 0, size).T[layout.start : layout.stop]
 
     return {
-        "A": Distributed((size, size), real, own(heat.conduction_rows)),
+        "A": Distributed((size, size), real, own(heat.conduction_rows), order=partial(box_order, n)),
         "E": Distributed((size, size), real, own(heat.mass_rows)),
         "B": Distributed((size, len(heat.HEATERS)), real, own(heat.heater_rows)),
         "C": Distributed((len(heat.SENSORS), size), real, outputs, own(heat.sensor_rows)),

@@ -10,6 +10,8 @@ from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
 
+#: The sweeps are bound by memory, which a few cores exhaust, and Python starts each thread's share in turn.
+MOST_THREADS = 8
 THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "BLIS_NUM_THREADS")
 
 
@@ -64,6 +66,18 @@ def return_freed_memory() -> None:
 
 def user_set_threads() -> bool:
     return any(os.environ.get(name) for name in THREAD_VARIABLES)
+
+
+def usable_threads() -> int:
+    """What the user's variables ask for, or else the cores that this process may use."""
+    for name in THREAD_VARIABLES:
+        if (first := os.environ.get(name, "").partition(",")[0].strip()).isdecimal() and int(first):
+            return int(first)
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    with suppress(OSError, ValueError):  # a container's share of the time
+        quota, period = Path("/sys/fs/cgroup/cpu.max").read_text().split()
+        cores = min(cores, -(-int(quota) // int(period)))
+    return min(cores, MOST_THREADS)
 
 
 def in_units(size: float) -> str:

@@ -40,6 +40,7 @@ class Options:
     max_time: float | None = None
     callback: Callable[[Progress], Any] | None = None
     check: bool = True
+    threads: int | None = None
 
     @classmethod
     def from_keywords(cls, keywords: Mapping[str, Any]) -> Options:
@@ -61,7 +62,7 @@ class Options:
             self._number(name, "a positive number", float, lambda x: x > 0)
         for name in ("compress_tol", "checkpoint_every"):
             self._number(name, "a number that is not negative", float, lambda x: x >= 0)
-        for name in ("mem_max", "check_every"):
+        for name in ("mem_max", "check_every", "threads"):
             self._number(name, "a positive whole number", int, lambda x: x >= 1 and x == int(x))
         self._number("max_restarts", "a whole number that is not negative", int, lambda x: x == abs(int(x)))
         if self.callback is not None and not callable(self.callback):

@@ -15,6 +15,7 @@ import scipy
 from ..backends.base import Backend
 from ..backends.serial import SerialBackend
 from ..errors import InputError
+from ..kernels import library
 from ..runtime.machine import peak_resident_bytes
 from ..runtime.version import VERSION
 from . import mat_file
@@ -29,6 +30,7 @@ def environment(backend: Backend) -> dict[str, Any]:
     return {
         "backend": backend.name,
         "ranks": backend.group.size,
+        "kernels": library.NUMPY if backend.dtype.kind == "c" else library.chosen(),
         "peak_rss_bytes": sum(memory),
         "max_rank_rss_bytes": max(memory),
         "median_rank_rss_bytes": int(np.median(memory)),

@@ -75,6 +75,8 @@ def analyse(
         pencil.note(_why_lower(order, reduction, len(estimate.resolved)))
     assert D is not None
     left, right = pencil.scaling.rows[:, None] * rows[0], pencil.scaling.columns[:, None] * rows[1]
+    for basis in (left, right):
+        pencil.equations[0].restore_order([basis])
     notes = list(dict.fromkeys(journals[0].notes + journals[1].notes))
     A, B, C, bound = reduction.A, reduction.B, reduction.C, reduction.error_bound
     model = ReducedModel(A, B, C, D, estimate.resolved, estimate.error, bound, left, right, notes)

@@ -13,7 +13,7 @@ import numpy as np
 
 from ..driver.attempt import FINAL
 from ..driver.solve import Start, check_options, solve_equation
-from ..driver.working import working
+from ..driver.working import in_better_order, working
 from ..equations.base import Equation
 from ..linalg.tall import EPS
 from ..methods.adi import LEAST_BLOCKS
@@ -62,10 +62,12 @@ def opened_pencil(
     check_options(equations[0], options)
     shared = Stats()
     with working(equations[0].backend, options, shared, journals[0].observer):
-        yield Pencil(equations, options, journals, clock)
+        yield Pencil(in_better_order(equations), options, journals, clock)
     # Solves of single equations meter themselves, so only the rest of the time is added.
     counted = sum(journal.stats.seconds for journal in journals)
-    journals[0].stats.absorb(replace(shared, seconds=0.0, phase_seconds={}, reductions=0) if counted else shared)
+    journals[0].stats.absorb(
+        replace(shared, seconds=0.0, serial_seconds=0.0, phase_seconds={}, reductions=0) if counted else shared
+    )
 
 
 def settle(pencil: Pencil, demand: Demand) -> Outcome:

@@ -47,6 +47,7 @@ def accurate_factor(equation: Equation, options: Options, journal: Journal, cloc
             stop = failure
         Z = np.asfortranarray(pencil.scaling.columns[:, None] * np.hstack(method.factors[0]))
         method.free()
+        pencil.equations[0].restore_order([Z])
         if stop:
             return Start([Z], method.name, stop)
         (A,), (E,), (block,), form = equation.operators, equation.masses, equation.factors, Form(True, options.norm)

@@ -1,0 +1,47 @@
+/* The loops, written once on vectors of LANES doubles. The including file sets, for one instruction set:
+ *
+ *   TARGET     the attribute that lets the compiler use it
+ *   NAMED(f)   the exported name of f
+ *   LANES      the doubles in a register
+ *   DEPTH      the registers of rows, or the columns on the left, that meet up to six others in registers
+ */
+#include <string.h>
+
+#include "sweep.h"
+
+typedef double Vector __attribute__((vector_size(8 * LANES), aligned(8), may_alias));
+
+/* Callers pass constants for the widths, so that the compiler unrolls them and keeps the sums in registers. */
+#define UNROLLED static inline __attribute__((always_inline)) TARGET
+#define EACH(i, count) _Pragma("GCC unroll 8") for (int i = 0; i < (count); i++)
+#define AT(pointer) (*(Vector *)(pointer))
+#define WITH_CONSTANT(width, call)   \
+    switch (width) {                 \
+    case 1: call(1); break;          \
+    case 2: call(2); break;          \
+    case 3: call(3); break;          \
+    case 4: call(4); break;          \
+    case 5: call(5); break;          \
+    default: call(GROUP);            \
+    }
+
+enum { GROUP = 6, PANEL = DEPTH * LANES };
+
+static inline int64_t least(int64_t a, int64_t b) { return a < b ? a : b; }
+
+#include "combine.h"
+#include "inner.h"
+#include "product.h"
+#include "triangle.h"
+
+EXPORTED TARGET void NAMED(sweep)(const Sweep *s, int64_t first, int64_t last, double *products, double *scratch) {
+    for (int64_t tile = first; tile < last; tile++) {
+        if (s->marks && s->marks[tile] != s->wanted) continue;
+        int64_t row = tile * TILE, rows = least(TILE, s->rows - row);
+        if (s->own.starts) product_tile(&s->own, tile, rows, s->x, s->image, 0);
+        if (s->halo.starts) product_tile(&s->halo, tile, rows, s->ghosts, s->image, 1);
+        if (s->left.columns) inner_tile(s, row, rows, products, scratch);
+        if (s->coefficients) combine_tile(s, row, rows, scratch);
+        if (s->factored.columns) triangle_tile(s->factored, row, rows, products, scratch);
+    }
+}

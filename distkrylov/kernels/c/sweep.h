@@ -1,0 +1,56 @@
+/* What Python hands to the loops. kernels/library.py mirrors it: change INTERFACE in both with any change here. */
+#ifndef SWEEP_H
+#define SWEEP_H
+
+#include <stdint.h>
+
+#define INTERFACE 1
+#define EXPORTED __attribute__((visibility("default")))
+
+enum {
+    SLICE = 8,       /* rows whose entries are stored side by side */
+    TILE = 512,      /* rows that pass through all stages of a sweep while they are in cache */
+    SCRATCH = 98304, /* doubles of working space for each thread, aligned to 64 bytes */
+};
+
+/* A sparse matrix in slices. Each slice puts three counts in `indices`, and then its slots of each kind:
+ *
+ *   uniform   one value for all rows, in consecutive columns: 1 index, 1 value
+ *   diagonal  consecutive columns:                            1 index, SLICE values
+ *   gathered  anything else:                                  SLICE indices, SLICE values
+ *
+ * `starts` has the position in both arrays for each tile.
+ */
+typedef struct {
+    const int64_t *starts;
+    const int32_t *indices;
+    const double *values;
+} Sliced;
+
+/* A tall block, as the address of each column. */
+typedef struct {
+    double *const *columns;
+    int64_t width;
+} Block;
+
+/* The stages for each tile. A stage whose first pointer is null is left out. */
+typedef struct {
+    int64_t rows;
+    /* Only the tiles whose mark is `wanted`, if there are marks. */
+    const uint8_t *marks;
+    int64_t wanted;
+    /* image = own · x + halo · ghosts */
+    Sliced own, halo;
+    Block x, ghosts, image;
+    /* products += leftᵀ · right, by rows. With `upper`, what lies below the diagonal may be left out. */
+    Block left, right;
+    int64_t upper;
+    /* target = source · coefficients, or += with `adds`. The coefficients are stored by rows. */
+    const double *coefficients;
+    Block source, target;
+    int64_t adds;
+    /* In place of the inner products: the triangle of a QR factorisation of this block. */
+    Block factored;
+} Sweep;
+
+#endif

@@ -1,0 +1,100 @@
+"""One pass over the rows of tall blocks, through the compiled loops.
+
+On blocks of 3 to 60 columns they measured two to three times as fast as OpenBLAS, which packs both operands.
+"""
+
+from __future__ import annotations
+
+import ctypes
+from collections.abc import Sequence
+
+import numpy as np
+
+from . import library
+from .team import Team, current
+
+#: On fewer rows the call costs more than it saves. More columns would leave no room in the working space.
+LEAST_ROWS, MOST_COLUMNS = 2048, library.SCRATCH // 64
+
+
+def team_for(*blocks: np.ndarray) -> Team | None:
+    """The team, if its loops can take these blocks and are worth calling."""
+    team = current()
+    if not team or not team.loops or len(blocks[0]) < LEAST_ROWS or sum(X.shape[1] for X in blocks) > MOST_COLUMNS:
+        return None
+    return team if all(map(has_plain_columns, blocks)) else None
+
+
+def has_plain_columns(X: np.ndarray) -> bool:
+    return X.dtype == np.float64 and X.flags.aligned and (X.strides[0] == X.itemsize or len(X) < 2 or not X.size)
+
+
+class Pass:
+    """Each stage that is added runs on a tile of rows while that is in cache: product, inner products, combination."""
+
+    def __init__(self, team: Team, rows: int) -> None:
+        self.team, self.stages = team, library.Sweep(rows)
+        #: What the stages point to.
+        self._held: list[np.ndarray] = []
+        self._addresses: set[int] = set()
+
+    def block(self, blocks: Sequence[np.ndarray], rows: int | None = None) -> library.Block:
+        """These side by side. The loops check nothing, so the shapes are checked here."""
+        rows = self.stages.rows if rows is None else rows
+        if not all(has_plain_columns(X) and len(X) == rows for X in blocks):
+            raise TypeError(f"the compiled loops need whole columns of {rows} doubles")
+        starts = [(X.ctypes.data, X.strides[1], X.shape[1]) for X in blocks]
+        columns = [start + j * step for start, step, width in starts for j in range(width)]
+        self._addresses.update(columns if rows == self.stages.rows else ())
+        self._held += [addresses := np.array(columns, np.uintp), *blocks]
+        return library.Block(addresses.ctypes.data, len(columns))
+
+    @property
+    def work(self) -> tuple[int, int]:
+        """The flops of the dense stages, and the distinct columns that all stages touch."""
+        s = self.stages
+        return 2 * s.rows * (s.left.width * s.right.width + s.source.width * s.target.width), len(self._addresses)
+
+    def inner(self, left: Sequence[np.ndarray], right: Sequence[np.ndarray], upper: bool = False) -> Pass:
+        """`run` returns leftᵀ right; with `upper`, only its upper triangle is sure to be there."""
+        self.stages.left, self.stages.right, self.stages.upper = self.block(left), self.block(right), upper
+        return self
+
+    def combine(
+        self, source: Sequence[np.ndarray], coefficients: np.ndarray, target: np.ndarray, adds: bool = False
+    ) -> Pass:
+        stages, by_rows = self.stages, np.ascontiguousarray(coefficients, float)
+        stages.source, stages.target, stages.adds = self.block(source), self.block([target]), adds
+        if by_rows.shape != (stages.source.width, stages.target.width) or not 0 < len(by_rows) <= MOST_COLUMNS:
+            raise ValueError(f"coefficients of shape {by_rows.shape} do not fit these blocks")
+        if not target.flags.writeable:
+            raise ValueError("the target is read-only")
+        stages.coefficients = by_rows.ctypes.data
+        self._held.append(by_rows)
+        return self
+
+    def run(self) -> np.ndarray:
+        first, *others = self._run((self.stages.left.width, self.stages.right.width))
+        return sum(others, first)
+
+    def triangles(self, blocks: Sequence[np.ndarray]) -> list[np.ndarray]:
+        """For each thread's rows of these blocks side by side, the R of a QR factorisation.
+
+        Nothing is scaled, so they hold only for columns whose squares neither overflow nor underflow.
+        """
+        self.stages.factored = self.block(blocks)
+        if not 0 < (width := self.stages.factored.width) <= MOST_COLUMNS:
+            raise ValueError(f"cannot factor {width} columns")
+        return [np.triu(R[:, :width]) for R in self._run((width, -(-width // library.SLICE) * library.SLICE))]
+
+    def _run(self, shape: tuple[int, int]) -> list[np.ndarray]:
+        team, stages, tiles = self.team, self.stages, -(-self.stages.rows // library.TILE)
+        count = team.count(stages.rows * len(self._addresses), tiles)
+
+        def work(thread: int) -> np.ndarray:
+            assert team.loops
+            result, first, last = np.zeros(shape), tiles * thread // count, tiles * (thread + 1) // count
+            team.loops.sweep(ctypes.addressof(stages), first, last, result.ctypes.data, team.scratch(thread))
+            return result
+
+        return team.each(count, work)

@@ -1,0 +1,68 @@
+"""The threads of one solve. Each always gets the same rows, so the same number of them gives the same bits."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor, wait
+from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import TypeVar
+
+import numpy as np
+
+from .library import SCRATCH, Loops, loops
+
+T = TypeVar("T")
+
+#: Waking a thread takes about as long as a sweep over this many entries.
+LEAST_SHARE = 100_000
+
+
+class Team:
+    def __init__(self, form: str, threads: int) -> None:
+        self.loops: Loops | None = loops(form)
+        self.threads = threads
+        self._pool = ThreadPoolExecutor(threads - 1, "distkrylov") if threads > 1 else None
+        self._scratch: dict[int, np.ndarray] = {}
+
+    def close(self) -> None:
+        if self._pool:
+            self._pool.shutdown()
+
+    def count(self, entries: int, parts: int) -> int:
+        """The threads that are worth waking for work on so many entries, in so many parts."""
+        return max(1, min(self.threads, parts, entries // LEAST_SHARE))
+
+    def each(self, count: int, work: Callable[[int], T]) -> list[T]:
+        """Call `work` on so many threads, with the number of each."""
+        if count == 1 or not self._pool:
+            return [work(thread) for thread in range(count)]
+        others = [self._pool.submit(work, thread) for thread in range(1, count)]
+        try:
+            return [work(0), *(other.result() for other in others)]
+        finally:
+            wait(others)  # they write to arrays that the caller is about to free
+
+    def scratch(self, thread: int) -> int:
+        """The address of that thread's working space."""
+        if thread not in self._scratch:
+            self._scratch[thread] = np.empty(SCRATCH + 8)
+        return -(-self._scratch[thread].ctypes.data // 64) * 64
+
+
+_active: ContextVar[Team | None] = ContextVar("team", default=None)
+
+
+@contextmanager
+def teamed(form: str, threads: int) -> Iterator[Team]:
+    team = Team(form, threads)
+    token = _active.set(team)
+    try:
+        yield team
+    finally:
+        _active.reset(token)
+        team.close()
+
+
+def current() -> Team | None:
+    return _active.get()
