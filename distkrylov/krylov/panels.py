@@ -2,35 +2,58 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass
+
 import numpy as np
 import scipy.linalg as la
 
 from ..coefficients.side import Side
+from ..linalg.running_sum import Correction
 from ..linalg.tall import EPS, adjoint, combine, hermitian_part, inner
 from ..runtime.meter import phase
 from ..state.budget import Budget
 from .space import PolynomialSpace
 
-#: Columns from which the products with the basis run at the speed of dgemm rather than of memory.
-PANEL_COLUMNS = 24
-#: A panel whose projection keeps less than this of some direction has lost too many digits,
-#: and one that keeps less than the second should have been shorter.
+#: Columns from which the products with the basis are bound by arithmetic rather than by memory, and the longest panel.
+PANEL_COLUMNS, LONGEST_PANEL = 24, 48
+#: Columns whose projection keeps less than this of some direction have lost too many digits.
+#: While it keeps the second, they need not be rewritten, and the panels may grow.
 LEAST_FRACTION, GOOD_FRACTION = 1e-3, 2e-2
 #: Only the speed of convergence and the estimates depend on orthogonality, so this much may be lost.
 TOLERATED_LOSS = 1e-7
 
 
+@dataclass
+class _Measure:
+    """Of the columns that are not orthonormal yet."""
+
+    #: The inner products of all columns with them, and the least fraction of a direction that a projection would keep.
+    products: np.ndarray
+    fraction: float
+    #: The basis times this would replace them, and this would be its relation. None if too little is kept.
+    coefficients: np.ndarray | None = None
+    relation: np.ndarray | None = None
+
+
 class PanelSpace(PolynomialSpace):
-    """A step orthogonalises against the last two blocks only. `settle` then makes the panel orthonormal
-    to the whole basis and corrects the relation, so the result is that of full orthogonalisation."""
+    """A step orthogonalises against the last two blocks only, which spans the same space as Arnoldi does.
+
+    `settle` measures the new columns against all others. That gives the triangle T in V = Q T, and the space then
+    answers for the orthonormal Q without forming it. Only when T grows ill-conditioned are the columns rewritten.
+    """
 
     def __init__(self, side: Side, budget: Budget, columns: int) -> None:
         super().__init__(side, budget, columns)
         self._panel_columns = PANEL_COLUMNS
+        self._pending: _Measure | None = None
+
+    @property
+    def relation(self) -> np.ndarray:
+        return super().relation if self._pending is None or self._pending.relation is None else self._pending.relation
 
     def start(self, rows: np.ndarray) -> np.ndarray:
         coordinates = super().start(rows)
-        self._loss = EPS
+        self._loss, self._pending, self._orthonormal = EPS, None, self.size
         self._mark()
         return coordinates
 
@@ -46,50 +69,77 @@ class PanelSpace(PolynomialSpace):
         if not self._steps:
             return
         with phase("panels"):
-            fraction = self._orthonormalize_panel()
-            if fraction >= LEAST_FRACTION and self._loss / fraction > TOLERATED_LOSS:
-                self._orthonormalize_panel()
-            elif fraction >= LEAST_FRACTION:
-                self._loss = self._loss / fraction + EPS / fraction**2
-        if fraction < LEAST_FRACTION:
+            measure = self._measure(self.closed, self.size)
+            loss = self._loss / max(measure.fraction, EPS)
+            if measure.fraction >= LEAST_FRACTION:
+                self._pending = measure
+            if measure.fraction < GOOD_FRACTION or loss > TOLERATED_LOSS:
+                self._rewrite()
+        if measure.fraction < LEAST_FRACTION:
             self._repeat_panel()
-        longer = min(PANEL_COLUMNS, self._panel_columns + self.width)
-        self._panel_columns = longer if fraction > GOOD_FRACTION else self._panel_columns // 2
+        longer = min(LONGEST_PANEL, self._panel_columns + self.width)
+        self._panel_columns = longer if measure.fraction > GOOD_FRACTION else self._panel_columns // 2
         self._mark()
+
+    def expand(self, coefficients: np.ndarray, width: int) -> Correction:
+        return super().expand(self._in_stored_columns(coefficients), width)
+
+    def peek(self, coefficients: np.ndarray) -> np.ndarray | None:
+        return super().peek(self._in_stored_columns(coefficients))
+
+    def _in_stored_columns(self, coefficients: np.ndarray) -> np.ndarray:
+        first, size = self._orthonormal, len(coefficients)
+        if self._pending is None or self._pending.coefficients is None or size <= first:
+            return coefficients
+        stored = self._pending.coefficients[:size, : size - first] @ coefficients[first:]
+        stored[:first] += coefficients[:first]
+        return stored
 
     def _mark(self) -> None:
         self._settled, self._steps = (self.closed, self.size, self._previous_width), 0
 
-    def _orthonormalize_panel(self) -> float:
-        """Returns the least fraction of a direction that the projection kept. Too little changes nothing."""
-        (closed, first, _), columns = self._settled, self.basis.columns[:, : self.size]
-        if first == self.size:
-            return 1.0
+    def _measure(self, closed: int, size: int) -> _Measure:
+        """One pass over the basis, for the columns that have come since the last."""
+        first, columns, raw = self._orthonormal, self.basis.columns[:, :size], self._hessenberg[:size, :closed]
+        earlier = self._pending.products if self._pending else np.zeros((first, 0), columns.dtype)
+        known = len(earlier)
 
-        def plan(products: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
+        def plan(latest: np.ndarray) -> _Measure:
+            products = np.hstack([np.vstack([earlier, adjoint(latest[first:known])]), latest])
             overlap = products[:first]
             projected = hermitian_part(products[first:] - adjoint(overlap) @ overlap)
-            fraction = max(np.linalg.eigvalsh(projected)[0], 0.0) ** 0.5
+            fraction = max(np.linalg.eigvalsh(projected)[0], 0.0) ** 0.5 if projected.size else 1.0
             if fraction < LEAST_FRACTION:
-                return fraction, products[:0], products[:0]
-            # The old basis is the new one times T. Triangular, so the closed columns keep their span.
-            T = np.eye(self.size, dtype=products.dtype)
-            T[:first, first:], T[first:, first:] = overlap, la.cholesky(projected)
-            inverse = la.solve_triangular(T, np.eye(self.size))
-            return fraction, inverse[:, first:], T @ self.relation @ inverse[: self.closed, closed : self.closed]
+                return _Measure(products, fraction)
+            # Triangular, so the closed columns keep their span.
+            T = np.eye(size, dtype=products.dtype)
+            T[:first, first:], T[first:, first:] = overlap, adjoint(np.linalg.cholesky(projected))
+            inverse = la.solve_triangular(T, np.eye(size))
+            return _Measure(products, fraction, inverse[:, first:], T @ raw @ inverse[:closed, :closed])
 
-        fraction, coefficients, relation = self.side.group.reduce(inner(columns, columns[:, first:]), plan)
-        if fraction >= LEAST_FRACTION:
-            combine([columns], coefficients, columns[:, first:])
-            self.relation[:, closed:] = relation
-            self.basis.trust(self.size)
-        return fraction
+        return self.side.group.reduce(inner(columns, columns[:, known:]), plan)
+
+    def _rewrite(self, again: bool = True) -> None:
+        """Make the columns of the last good measure orthonormal."""
+        measure, self._pending = self._pending, None
+        if measure is None or measure.coefficients is None or measure.relation is None:
+            return
+        size, closed = measure.relation.shape
+        combine([self.basis.columns[:, :size]], measure.coefficients, self.basis.columns[:, self._orthonormal : size])
+        self._hessenberg[:size, :closed] = measure.relation
+        if self._loss / measure.fraction <= TOLERATED_LOSS:
+            self._loss = self._loss / measure.fraction + EPS / measure.fraction**2
+        elif again:
+            self._pending = self._measure(closed, size)
+            self._rewrite(again=False)
+        self._orthonormal = size
 
     def _repeat_panel(self) -> None:
         """Take its steps again with full orthogonalisation, which can also deflate."""
-        self.relation[:, self._settled[0] :] = 0
+        self._hessenberg[:, self._settled[0] :] = 0
         self.closed, self.size, self._previous_width = self._settled
         self.basis.trust(self.size)
         for _ in range(self._steps):
             if self.width and self.has_room:
                 self._advance(window=self.size)
+        self._orthonormal = self.size

@@ -118,7 +118,7 @@ def test_panels_give_the_fully_orthogonalised_relation(backend, dtype, distinct)
         if space.width:
             space.step()
     space.settle()
-    V = space.side.layout.gather(space.basis.columns[:, : space.size])
+    V = space.side.layout.gather(space.peek(np.eye(space.size, dtype=backend.dtype)))
     assert space.closed == min(40, 2 * distinct)
     np.testing.assert_allclose(A @ V[:, : space.closed], V @ space.relation, atol=1e-9)
     np.testing.assert_allclose(star(V) @ V, np.eye(space.size), atol=1e-7)
