@@ -9,18 +9,22 @@ from ..kernels.library import TILE
 from ..kernels.sliced import SlicedMatrix
 from ..kernels.sweep import LEAST_ROWS, Pass
 from ..kernels.team import current
-from .base import Operator, Product
+from .base import Layout, Operator, Product
 
 #: Rows of very different lengths fill their slices up with zeros. Beyond this many for each entry CSR is faster.
 MOST_PADDING = 3.0
 
 
+def can_compile(layout: Layout) -> bool:
+    """Whether every rank has the loops, and they pay on so many real rows. Collective."""
+    team, fits = current(), layout.size >= LEAST_ROWS and layout.backend.dtype.kind != "c"
+    return fits and all(layout.group.allgather(bool(team and team.loops)))
+
+
 def compile_product(operator: Operator) -> None:
-    """Give a real sparse operator its `product`, where every rank has the loops and they pay. Collective."""
-    layout, team = operator.layout, current()
-    if operator.product or not operator.is_sparse or operator.backend.dtype.kind == "c" or layout.size < LEAST_ROWS:
-        return
-    if not all(layout.group.allgather(bool(team and team.loops))):
+    """Give a sparse operator its `product`, where that pays. Collective."""
+    layout = operator.layout
+    if operator.product or not operator.is_sparse or not can_compile(layout):
         return
     product = SlicedProduct(operator)
     padded, entries = layout.group.sum([float(product.padded_entries), float(operator.entries or 0)])

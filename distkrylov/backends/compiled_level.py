@@ -9,16 +9,9 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..kernels.relaxation import BACKWARD, FORWARD, PRODUCT, REMAINDER, Relaxation
-from ..kernels.sweep import LEAST_ROWS
 from ..kernels.team import current
 from .base import Layout, Level, Operator, Transfer
 from .compiled import split_columns
-
-
-def can_compile(layout: Layout) -> bool:
-    """Collective."""
-    team, fits = current(), layout.size >= LEAST_ROWS and layout.backend.dtype.kind != "c"
-    return fits and all(layout.group.allgather(bool(team and team.loops)))
 
 
 def on_one_pattern(pair: Sequence[sp.csr_matrix], start: int) -> tuple[sp.csr_matrix, np.ndarray]:

@@ -9,7 +9,8 @@ from petsc4py import PETSc
 
 from ..records import Reason, Stop
 from .base import COARSEST, WEAK_COUPLING, Backend, Layout, Level, Operator, Transfer, lumped
-from .compiled_level import CompiledLevel, can_compile
+from .compiled import can_compile
+from .compiled_level import CompiledLevel
 from .petsc_operators import MatOperator, row_layout
 from .petsc_views import column_pairs
 

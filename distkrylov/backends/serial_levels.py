@@ -10,7 +10,8 @@ from pyamg import smoothed_aggregation_solver
 from pyamg.relaxation.relaxation import gauss_seidel
 
 from .base import COARSEST, WEAK_COUPLING, Backend, Layout, Level, Operator, Transfer, lumped
-from .compiled_level import CompiledLevel, can_compile
+from .compiled import can_compile
+from .compiled_level import CompiledLevel
 
 
 def levels(A: Operator, E: Operator | None, guide: Operator | None, sign: float) -> list[Level]:

@@ -13,12 +13,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..backends.compiled import can_compile
 from ..coefficients.side import Side
 
 #: The fits are at this tolerance, where a solution has about so many columns for each of the right-hand side.
 FITTED_TOL, RANK_PER_COLUMN = 1e-6, 12
 #: Bytes for each entry of a Cholesky factor, with the solver's working space. LU has two such factors.
 BYTES_PER_ENTRY = 12
+#: The fits are for NumPy. The compiled loops take this share of its time, and the second in multigrid.
+COMPILED, COMPILED_MULTIGRID = 0.6, 0.75
 
 
 @dataclass(frozen=True)
@@ -38,7 +41,7 @@ class Task:
     def __init__(self, sides: Sequence[Side], sizes: np.ndarray, tol: float) -> None:
         """`sizes` are the singular values of the right-hand side, and `tol` is relative to 1."""
         self.sides, self.width = sides, max(len(sizes), 1)
-        self.ranks = sides[0].group.size
+        self.ranks, self.compiled = sides[0].group.size, can_compile(sides[0].layout)
         self.diameter = max(2.0, *(side.fill.diameter for side in sides))
         self.hermitian = all(side.hermitian for side in sides)
         self.has_mass = any(side.E for side in sides)
@@ -83,7 +86,7 @@ class Task:
             column = (4e-7 + 8e-8 * entries) * math.log(self.diameter) * roughness * self.depth
             work += side.layout.size * (4e-7 * entries + self.width * column)
         vectors = self.width * (7 if self.hermitian else 14)
-        return Forecast(0.005 * steps + self._shared(work) + self._finish(), steps, vectors=vectors)
+        return Forecast(0.005 * steps + self._shared(work, COMPILED_MULTIGRID) + self._finish(), steps, vectors=vectors)
 
     def dense(self) -> Forecast:
         per_cube = 1e-7 if self.has_mass else 2.5e-9 if self.hermitian else 6e-9
@@ -116,8 +119,8 @@ class Task:
         rank = min(RANK_PER_COLUMN * self.load, *(side.layout.size for side in self.sides))
         return self._shared(1.5e-9 * self._rows * rank**2) + 1e-8 * rank**3
 
-    def _shared(self, seconds: float) -> float:
-        return seconds / self.ranks**0.7
+    def _shared(self, seconds: float, compiled: float = COMPILED) -> float:
+        return seconds * (compiled if self.compiled else 1) / self.ranks**0.7
 
     def _direct(self, seconds: float) -> float:
         """MUMPS on two ranks takes twice as long as the serial packages on one, and gains slowly from more."""

@@ -57,6 +57,7 @@ def large(args: argparse.Namespace) -> None:
         if "seconds" in run:
             matvecs, steps = run["a_matvecs"] + run["b_matvecs"], run["a_calls"] + run["b_calls"]
             row |= {"whole_process": run["wall_seconds"], "iterations": run["iterations"], "matvecs": matvecs}
+            row |= {"rank_0_alone": run["serial_seconds"]}
             row |= {"ms_a_matvec": 1e3 * run["seconds"] / matvecs, "reductions_a_step": run["reductions"] / steps}
         rows.append(row)
     show("Convection-diffusion within 324 vectors", rows)
@@ -66,7 +67,7 @@ def large(args: argparse.Namespace) -> None:
 
 
 def phases(run: dict[str, Any], limit: dict[str, Any], ranks: int) -> list[dict[str, Any]]:
-    """A phase needs at least the longer of its flops at the dgemm rate and its bytes at the bandwidth."""
+    """A phase needs at least the longer of its flops at the machine's rate and its bytes at the bandwidth."""
     rows = []
     for name, seconds in sorted(run["phase_seconds"].items(), key=lambda item: -item[1]):
         flops, traffic = (ranks * run[f"phase_{what}"].get(name, 0.0) for what in ("flops", "bytes"))
@@ -174,6 +175,19 @@ def choice(args: argparse.Namespace) -> None:
     show("auto against the best method, on one rank", rows)
 
 
+def order(args: argparse.Namespace) -> None:
+    cases = [(ranks, name) for ranks in (1, 2) for name in ("convdiff-64", "shuffled-64")]
+    jobs = {c: lambda c=c: measure(HERE / "contestant.py", "world", c[1], TOL, ranks=c[0]) for c in cases}
+    rows = [{"ranks": r, "problem": name} | outcome(run) for (r, name), run in medians(jobs, args.repeats).items()]
+    show("Rows in natural and in random order", rows)
+
+
+def threads(args: argparse.Namespace) -> None:
+    flags = f"--backend serial --method two-pass --n {args.n} --threads"
+    jobs = {count: lambda count=count: solve(flags, count) for count in (1, 2)}
+    show("two-pass, embedded", [{"threads": n} | outcome(run) for n, run in medians(jobs, args.repeats).items()])
+
+
 def matched(solver: str, problem: str) -> list[float]:
     """The peer's fastest setting that meets our true residual. Its own tolerance means something else."""
     passing = []
@@ -188,7 +202,9 @@ def matched(solver: str, problem: str) -> list[float]:
 
 
 def main() -> None:
-    suites = {suite.__name__: suite for suite in (large, sylvester, peers, reduction, heat, systems, choice)}
+    suites = {
+        suite.__name__: suite for suite in (large, sylvester, peers, reduction, heat, systems, choice, order, threads)
+    }
     parser = argparse.ArgumentParser("scripts/benchmark")
     parser.add_argument("suites", nargs="*", default=list(suites))
     parser.add_argument("--repeats", type=int, default=3)

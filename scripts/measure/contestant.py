@@ -1,6 +1,7 @@
 """Solve one Lyapunov equation with one solver, and print the time of the call and the true residual.
 
-Usage: contestant.py SOLVER PROBLEM TOL [BASIS_SIZE]. PROBLEM is laplace-N, convdiff-N or a system's file.
+Usage: contestant.py SOLVER PROBLEM TOL [BASIS_SIZE]. PROBLEM is laplace-N, convdiff-N, shuffled-N (convdiff
+with its rows in random order) or a system's file.
 """
 
 import json
@@ -19,13 +20,16 @@ def equation(name):
     kind, _, size = name.rpartition("-")
     if kind == "laplace":
         A, E = laplacian_rows(int(size), 0, int(size) ** 2), None
-    elif kind == "convdiff":
+    elif kind in ("convdiff", "shuffled"):
         A, E = -convection_diffusion_rows(int(size), wind_a, 0, int(size) ** 3), None
     else:
         system = distkrylov.read_system(name)
         A, E, C = system.A, system.E, system.B
     if E is None:
         C = np.random.default_rng(0).standard_normal((A.shape[0], 3))
+    if kind == "shuffled":
+        order = np.random.default_rng(1).permutation(len(C))
+        A, C = A[order][:, order].sorted_indices(), C[order]
     C = C.toarray() if hasattr(C, "toarray") else C
     return A, E, C / la.norm(C.T @ C) ** 0.5
 
@@ -49,6 +53,13 @@ def petsc(A, E, C, tol):
 
     A, E, C = petsc_objects(A, E, C)
     return lambda: distkrylov.solve_lyapunov(A, C, E=E, tol=tol), lambda x: (local_rows(x.left), x.core)
+
+
+def world(A, E, C, tol):
+    """SciPy input on all ranks."""
+    from mpi4py import MPI
+
+    return lambda: distkrylov.solve_lyapunov(A, C, E=E, tol=tol, comm=MPI.COMM_WORLD), lambda x: (x.left, x.core)
 
 
 def pymor(A, E, C, tol):
@@ -98,13 +109,15 @@ def true_residual(A, E, C, Z, core):
 
 
 def main(solver, problem, *settings):
-    prepare = {"embedded": embedded, "petsc": petsc, "pymor": pymor, "lme": lme}[solver]
+    prepare = {"embedded": embedded, "petsc": petsc, "world": world, "pymor": pymor, "lme": lme}[solver]
     prepare(*equation("laplace-24"), 1e-3)[0]()  # so that no solver's imports are timed
     matrices = equation(problem)
     call, factors = prepare(*matrices, *map(float, settings))
     started = time.perf_counter()
     result = call()
     seconds, memory = time.perf_counter() - started, peak_resident_bytes()
+    if solver == "world" and sys.modules["mpi4py.MPI"].COMM_WORLD.rank:
+        return
     Z, core = factors(result)
     residual, method = true_residual(*matrices, Z, core), getattr(result, "method", None)
     print(

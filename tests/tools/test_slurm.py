@@ -13,7 +13,7 @@ import pytest
 
 ROOT = Path(__file__).resolve().parents[2]
 # Large enough that a signal sent after the first progress line arrives in mid-solve.
-LONG = 36
+LONG = 44
 
 pytestmark = pytest.mark.skipif(
     not os.environ.get("DISTKRYLOV_SLURM_LOCAL"),
