@@ -92,11 +92,11 @@ class Attempt:
             run.journal.note(text)
 
     def _may_be_singular(self, stop: Stop) -> bool:
-        """Looking takes several factorisations, which a method that only ran out of room is spared."""
+        """Looking takes several factorisations, which is too much where a basis has only run out of room."""
         residuals = self.run.journal.history.residuals
         recent = len(residuals) * 3 // 4
         falling = recent > 0 and min(residuals[recent:]) < 0.5 * min(residuals[:recent])
-        if stop.reason is Reason.MEM_MAX and falling:
+        if stop.reason is Reason.MEM_MAX and falling and not METHODS[self.run.method].can_checkpoint:
             return False
         return stop.reason in SYMPTOMS and not self.certificate.residual < UNDRIVEN
 

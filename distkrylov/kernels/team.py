@@ -2,14 +2,17 @@
 
 from __future__ import annotations
 
+import os
+import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor, wait
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from typing import TypeVar
 
 import numpy as np
 
+from ..runtime.machine import current_core
 from .library import SCRATCH, Loops, loops
 
 T = TypeVar("T")
@@ -22,7 +25,9 @@ class Team:
     def __init__(self, form: str, threads: int) -> None:
         self.loops: Loops | None = loops(form)
         self.threads = threads
-        self._pool = ThreadPoolExecutor(threads - 1, "distkrylov") if threads > 1 else None
+        self._workers: list[int] = []
+        self._pool = ThreadPoolExecutor(threads - 1, "distkrylov", self._enlist) if threads > 1 else None
+        self._avoided: tuple[int, int] | None = None
         self._scratch: dict[int, np.ndarray] = {}
 
     def close(self) -> None:
@@ -37,11 +42,23 @@ class Team:
         """Call `work` on so many threads, with the number of each."""
         if count == 1 or not self._pool:
             return [work(thread) for thread in range(count)]
+        self._spread()
         others = [self._pool.submit(work, thread) for thread in range(1, count)]
         try:
             return [work(0), *(other.result() for other in others)]
         finally:
             wait(others)  # they write to arrays that the caller is about to free
+
+    def _enlist(self) -> None:
+        self._workers.append(threading.get_native_id())
+
+    def _spread(self) -> None:
+        """Keep the workers off the caller's core. Linux wakes a thread where its waker runs, and may leave it there."""
+        if (now := (current_core(), len(self._workers))) != self._avoided and now[0] >= 0:
+            self._avoided, cores = now, os.sched_getaffinity(0)
+            for worker in self._workers if len(cores) >= self.threads else []:
+                with suppress(OSError):
+                    os.sched_setaffinity(worker, cores - {now[0]})
 
     def scratch(self, thread: int) -> int:
         """The address of that thread's working space."""

@@ -16,9 +16,11 @@ from .space import PolynomialSpace
 
 #: Columns from which the products with the basis are bound by arithmetic rather than by memory, and the longest panel.
 PANEL_COLUMNS, LONGEST_PANEL = 24, 48
-#: Columns whose projection keeps less than this of some direction have lost too many digits.
-#: While it keeps the second, they need not be rewritten, and the panels may grow.
-LEAST_FRACTION, GOOD_FRACTION = 1e-3, 2e-2
+#: Columns whose projection keeps less than this of some direction have lost too many digits, and with less than the
+#: second their panel should have been shorter. While it keeps the third, they need not be rewritten.
+LEAST_FRACTION, GOOD_FRACTION, KEEPING_FRACTION = 1e-3, 2e-2, 0.2
+#: A window this close to orthonormal stays so for another panel.
+WINDOW_DRIFT = 1e-11
 #: Only the speed of convergence and the estimates depend on orthogonality, so this much may be lost.
 TOLERATED_LOSS = 1e-7
 
@@ -73,11 +75,11 @@ class PanelSpace(PolynomialSpace):
             loss = self._loss / max(measure.fraction, EPS)
             if measure.fraction >= LEAST_FRACTION:
                 self._pending = measure
-            if measure.fraction < GOOD_FRACTION or loss > TOLERATED_LOSS:
+            if measure.fraction < KEEPING_FRACTION or loss > TOLERATED_LOSS or self._window_has_drifted(measure):
                 self._rewrite()
         if measure.fraction < LEAST_FRACTION:
             self._repeat_panel()
-        longer = min(LONGEST_PANEL, self._panel_columns + self.width)
+        longer = min(LONGEST_PANEL if self._pending else PANEL_COLUMNS, self._panel_columns + self.width)
         self._panel_columns = longer if measure.fraction > GOOD_FRACTION else self._panel_columns // 2
         self._mark()
 
@@ -94,6 +96,12 @@ class PanelSpace(PolynomialSpace):
         stored = self._pending.coefficients[:size, : size - first] @ coefficients[first:]
         stored[:first] += coefficients[:first]
         return stored
+
+    def _window_has_drifted(self, measure: _Measure) -> bool:
+        """The steps take their window for orthonormal, and amplify what it lacks."""
+        window = min(self.width + self._previous_width, measure.products.shape[1])
+        corner = measure.products[len(measure.products) - window :, measure.products.shape[1] - window :]
+        return not abs(corner - np.eye(window)).max(initial=0) < WINDOW_DRIFT
 
     def _mark(self) -> None:
         self._settled, self._steps = (self.closed, self.size, self._previous_width), 0

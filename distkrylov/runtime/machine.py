@@ -8,6 +8,7 @@ import resource
 import sys
 from collections.abc import Iterator
 from contextlib import suppress
+from functools import cache
 from pathlib import Path
 
 #: The sweeps are bound by memory, which a few cores exhaust, and Python starts each thread's share in turn.
@@ -61,7 +62,7 @@ def peak_resident_bytes() -> int:
 def return_freed_memory() -> None:
     """MPI libraries tell glibc to keep freed memory, where the holes of old blocks would stay resident."""
     with suppress(AttributeError):
-        ctypes.CDLL(None).malloc_trim(0)
+        _libc().malloc_trim(0)
 
 
 def user_set_threads() -> bool:
@@ -78,6 +79,16 @@ def usable_threads() -> int:
         quota, period = Path("/sys/fs/cgroup/cpu.max").read_text().split()
         cores = min(cores, -(-int(quota) // int(period)))
     return min(cores, MOST_THREADS)
+
+
+def current_core() -> int:
+    """The one that this thread runs on, or -1 where that cannot be known."""
+    return _libc().sched_getcpu() if sys.platform == "linux" else -1
+
+
+@cache
+def _libc() -> ctypes.CDLL:
+    return ctypes.CDLL(None)
 
 
 def in_units(size: float) -> str:

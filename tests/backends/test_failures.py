@@ -61,11 +61,11 @@ for method in "auto restarted two-pass eksm adi".split():
         x = distkrylov.solve_lyapunov(coefficient, np.ones(n), E=E, method=method, comm=comm, inner="iterative")
         x.destroy()
 shell.destroy()
-heat = distkrylov.heat_model(9)
-for A in (heat.A, heat.A + 0.01 * sp.eye(729, k=1)):
+heat = distkrylov.heat_model(13)
+for A in (heat.A, heat.A + 0.01 * (sp.eye(2197, k=1) - sp.eye(2197, k=-1))):
     distkrylov.solve_lyapunov(A, heat.B, E=heat.E, method="adi", pc="multigrid", comm=comm)
     distkrylov.balanced_truncation(A, heat.B, heat.C, heat.E, order=3, method="adi", pc="multigrid", comm=comm)
 """
     done = python("-c", code, ranks=2)
     assert done.returncode == 0, done.stderr
-    assert not re.findall(r"\] (Mat|Vec|BV|KSP|PC) ", done.stdout)
+    assert not re.findall(r"\] (Mat|Vec|BV|KSP|PC|PetscSF) ", done.stdout)

@@ -20,6 +20,7 @@ from distkrylov import Reason, heat_model, solve_lyapunov
 from distkrylov.api.inputs import build_equation
 from distkrylov.backends import serial
 from distkrylov.methods import auto
+from distkrylov.methods.forecast import Forecast, Task
 from distkrylov.records import Stats, Stop
 from distkrylov.state import budget
 from distkrylov.state.problem import Problem
@@ -114,7 +115,7 @@ def test_multigrid_hands_over_within_a_few_steps_where_it_fails(comm):
     laplacian = sp.kronsum(second_difference(90), second_difference(90), "csr")
     A, C, E = -laplacian @ laplacian, np.ones((8100, 1)), sp.identity(8100, format="csr")
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(auto, "CAUTION", 0.1)
+        patch.setattr(Task, "multigrid_adi", lambda _: Forecast(seconds=0.01, steps=15))
         x = solve_lyapunov(A, C, E=E, comm=comm)
     assert "with multigrid it" in x.notes[0] and x.notes[1].startswith("adi with multigrid stopped")
     assert x.stats.a_matvecs < 600 and lyapunov_residual(A, C, E, x) <= 1e-6
