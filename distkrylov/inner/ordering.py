@@ -52,7 +52,7 @@ def cuthill_mckee(graph: Operator) -> np.ndarray | None:
 def _number_by_levels(layout: Layout, rows: sp.csr_matrix) -> np.ndarray | None:
     """The new place of each own row. The ranks pass each other only the front of the search.
 
-    SciPy's needs the whole graph on one rank. PETSc's MatPartitioning, with PT-Scotch, measured longer than the solve.
+    SciPy's needs the whole graph on one rank, and many builds of PETSc have no partitioner.
     """
     group, degrees, places = layout.group, np.diff(rows.indptr), np.full(layout.local_size, -1)
     numbered, levels_left, widest = 0, 400 + layout.size // 200, 1000 + 8 * layout.size ** (2 / 3)

@@ -1,6 +1,6 @@
 """One pass over the rows of tall blocks, through the compiled loops.
 
-On blocks of 3 to 60 columns they measured two to three times as fast as OpenBLAS, which packs both operands.
+On blocks of 3 to 60 columns they measured up to 2.5 times as fast as OpenBLAS, which packs both operands.
 """
 
 from __future__ import annotations

@@ -12,7 +12,7 @@ from ..backends.group import Group
 from ..kernels.sweep import Pass, team_for
 from .tall import TILE_BYTES, count_products
 
-#: On more columns LAPACK's blocked form is the faster.
+#: The compiled form is not blocked, so it suits only a triangle that stays in cache.
 WIDEST_COMPILED = 400
 #: The compiled form squares entries without scaling them, which is safe for columns within this factor of 1.
 SAFE_RANGE = 1e100
