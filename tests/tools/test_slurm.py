@@ -146,9 +146,10 @@ def test_comparison_runs_every_method(cluster):
         "eksm-multigrid": "eksm",
         "adi-multigrid": "adi",
     }
-    assert len(cluster.complete(*cluster.submit("compare", N=6, RANKS=2))) == len(methods)
+    # On a coarser grid convection dominates so much that multigrid gives up.
+    assert len(cluster.complete(*cluster.submit("compare", N=10, RANKS=2))) == len(methods)
     for name, method in methods.items():
-        report = cluster.report(f"compare-n6/{name}")
+        report = cluster.report(f"compare-n10/{name}")
         assert_solved(report, 2)
         assert report["method"] == method
 
