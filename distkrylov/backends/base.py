@@ -20,11 +20,6 @@ from .group import Group
 R = TypeVar("R", bound="Resource")
 B = TypeVar("B", bound="Backend")
 
-#: Rank 0 factors the last level of multigrid densely for each shift, in a few milliseconds at this size.
-COARSEST = 400
-#: Couplings below this share of the diagonal join no aggregate, so that aggregates follow stretched cells.
-WEAK_COUPLING = 0.02
-
 
 class Resource:
     """Something that is freed at a known moment, in the same order on every rank."""
@@ -249,14 +244,6 @@ class Solver(Resource, ABC):
     def adjoint(self) -> Solver | None:
         """A solver for A* on this one's factors, valid while this one is. None if it has no such use. Collective."""
         return None
-
-
-def lumped(sums: np.ndarray, diagonal: np.ndarray) -> np.ndarray:
-    """A diagonal that stands for E on smooth vectors, which halves the cost of the first coarse level.
-
-    The rows of quadratic elements can sum to nothing, and then their diagonal is the better.
-    """
-    return np.where((sums * diagonal.conj()).real > abs(diagonal) ** 2, sums, diagonal)
 
 
 class Transfer(Resource, ABC):

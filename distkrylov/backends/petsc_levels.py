@@ -8,7 +8,8 @@ import numpy as np
 from petsc4py import PETSc
 
 from ..records import Reason, Stop
-from .base import COARSEST, WEAK_COUPLING, Backend, Layout, Level, Operator, Transfer, lumped
+from .base import Backend, Layout, Level, Operator, Transfer
+from .coarsening import COARSEST, WEAK_COUPLING, lumped
 from .compiled import can_compile
 from .compiled_level import CompiledLevel
 from .petsc_operators import MatOperator, row_layout

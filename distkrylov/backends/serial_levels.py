@@ -9,7 +9,8 @@ import scipy.sparse as sp
 from pyamg import smoothed_aggregation_solver
 from pyamg.relaxation.relaxation import gauss_seidel
 
-from .base import COARSEST, WEAK_COUPLING, Backend, Layout, Level, Operator, Transfer, lumped
+from .base import Backend, Layout, Level, Operator, Transfer
+from .coarsening import COARSEST, WEAK_COUPLING, lumped
 from .compiled import can_compile
 from .compiled_level import CompiledLevel
 

@@ -9,7 +9,8 @@ import numpy as np
 import scipy.linalg as la
 import scipy.sparse as sp
 
-from ..backends.base import COARSEST, WEAK_COUPLING, Level, Operator, Resource, Solver
+from ..backends.base import Level, Operator, Resource, Solver
+from ..backends.coarsening import COARSEST, WEAK_COUPLING
 from ..records import Reason, Stop
 
 #: Where A's diagonal is below this many times that of shift · E, sweeps alone converge as fast as a cycle would.
