@@ -12,6 +12,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..errors import CollectiveError
+from ..kernels.stagger import MOST_GAP, STAGGERED_ROWS, stagger
 from ..kernels.sweep import Pass, has_plain_columns
 from ..kernels.team import current
 from ..runtime.meter import count_work
@@ -88,6 +89,15 @@ class Layout:
     def allocate(self, columns: int) -> Block:
         """A block of zeros. Collective."""
         return self.backend.allocate(self, columns)
+
+    def staggered(self, columns: int) -> Block:
+        """A block for the compiled loops alone, with gaps between its columns. Collective."""
+        fewest = int(np.diff(self.offsets).min())
+        if fewest < STAGGERED_ROWS:
+            return self.allocate(columns)
+        block = self.allocate(columns + -(-columns * MOST_GAP // fewest))
+        block.array = stagger(block.array, columns)
+        return block
 
     def block(self, rows: np.ndarray) -> Block:
         """A block with a copy of these local rows. Collective."""

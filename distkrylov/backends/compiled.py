@@ -71,10 +71,7 @@ class SlicedProduct(Product):
         del self._own, self._far
 
     def run(self, X: np.ndarray, out: np.ndarray, stages: Pass) -> np.ndarray:
-        sweep = stages.stages
-        if X.shape != out.shape or len(X) != self._own.shape[1]:
-            raise ValueError(f"a product of {self._own.shape} cannot take {X.shape} to {out.shape}")
-        sweep.own, sweep.x, sweep.image = self._own.view, stages.block([X]), stages.block([out])
+        sweep = stages.multiply(self._own, X, out).stages
         if not self._halo:
             return stages.run()
         sweep.marks = self._marks.ctypes.data

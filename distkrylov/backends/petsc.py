@@ -13,7 +13,7 @@ from petsc4py import PETSc
 from slepc4py import SLEPc
 
 from ..errors import InputError
-from ..runtime.machine import return_freed_memory
+from ..runtime.machine import prefer_huge_pages, return_freed_memory
 from . import petsc_direct, petsc_levels, petsc_solvers
 from .base import Backend, Block, Halo, Layout, Level, Operator, Solver
 from .group import Group
@@ -74,6 +74,7 @@ class PetscBackend(Backend):
         _check_index(max(layout.size, longest * columns), f"a block of {layout.size} by {columns}")
         if longest * columns * self.dtype.itemsize > LARGE_BYTES:
             return_freed_memory()
+            prefer_huge_pages(layout.local_size * columns * self.dtype.itemsize)
         return BVBlock(layout, columns)
 
     def matrix(self, layout: Layout, rows: Any) -> Operator:

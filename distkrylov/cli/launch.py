@@ -14,7 +14,7 @@ from typing import TYPE_CHECKING
 
 from ..errors import InputError, StorageError
 from ..runtime import signals
-from ..runtime.machine import THREAD_VARIABLES, user_set_threads
+from ..runtime.machine import keep_blas_to_one_thread
 
 if TYPE_CHECKING:
     from ..backends.base import Backend
@@ -45,8 +45,7 @@ def is_first() -> bool:
 
 def execute(program: Callable[[], int]) -> int:
     """Run a program, and turn its errors into one message and an exit status."""
-    if not user_set_threads():
-        os.environ.update(dict.fromkeys(THREAD_VARIABLES, "1"))
+    keep_blas_to_one_thread()
     try:
         with signals.listening(signals.CTRL_C | signals.RELAYED_CTRL_C | signals.BATCH):
             return program()

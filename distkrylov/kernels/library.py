@@ -12,7 +12,7 @@ from pathlib import Path
 from ..errors import InputError
 
 #: As in c/sweep.h.
-INTERFACE, SLICE, TILE, SCRATCH = 1, 8, 512, 98304
+INTERFACE, SLICE, TILE, SCRATCH = 2, 8, 512, 98304
 #: Best first.
 FORMS, NUMPY = ("avx512", "avx2", "portable"), "numpy"
 VARIABLE = "DISTKRYLOV_KERNELS"
@@ -36,7 +36,8 @@ class Split(ctypes.Structure):
 
 class Sweep(ctypes.Structure):
     _fields_ = [
-        *[("rows", c_int64), ("marks", c_void_p), ("wanted", c_int64)],
+        *[("rows", c_int64), ("height", c_int64), ("backward", c_int64), ("touched", Block)],
+        *[("marks", c_void_p), ("wanted", c_int64)],
         *[("own", Sliced), ("halo", Sliced), ("x", Block), ("ghosts", Block), ("image", Block)],
         *[("left", Block), ("right", Block), ("upper", c_int64)],
         *[("coefficients", c_void_p), ("source", Block), ("target", Block), ("adds", c_int64), ("factored", Block)],

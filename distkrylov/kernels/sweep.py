@@ -11,10 +11,13 @@ from collections.abc import Sequence
 import numpy as np
 
 from . import library
+from .sliced import SlicedMatrix
 from .team import Team, current
 
 #: On fewer rows the call costs more than it saves. More columns would leave no room in the working space.
 LEAST_ROWS, MOST_COLUMNS = 2048, library.SCRATCH // 64
+#: With more columns than this, half a tile is taken at once, so that the next rows fit in the second cache too.
+WHOLE_TILE_COLUMNS = 64
 
 
 def team_for(*blocks: np.ndarray) -> Team | None:
@@ -29,6 +32,11 @@ def has_plain_columns(X: np.ndarray) -> bool:
     return X.dtype == np.float64 and X.flags.aligned and (X.strides[0] == X.itemsize or len(X) < 2 or not X.size)
 
 
+def _addresses(blocks: Sequence[np.ndarray]) -> list[int]:
+    starts = [(X.ctypes.data, X.strides[1], X.shape[1]) for X in blocks]
+    return [start + j * step for start, step, width in starts for j in range(width)]
+
+
 class Pass:
     """Each stage that is added runs on a tile of rows while that is in cache: product, inner products, combination."""
 
@@ -37,14 +45,15 @@ class Pass:
         #: What the stages point to.
         self._held: list[np.ndarray] = []
         self._addresses: set[int] = set()
+        self._multiplied: set[int] = set()
+        self._reach = [0, 0]
 
     def block(self, blocks: Sequence[np.ndarray], rows: int | None = None) -> library.Block:
         """These side by side. The loops check nothing, so the shapes are checked here."""
         rows = self.stages.rows if rows is None else rows
         if not all(has_plain_columns(X) and len(X) == rows for X in blocks):
             raise TypeError(f"the compiled loops need whole columns of {rows} doubles")
-        starts = [(X.ctypes.data, X.strides[1], X.shape[1]) for X in blocks]
-        columns = [start + j * step for start, step, width in starts for j in range(width)]
+        columns = _addresses(blocks)
         self._addresses.update(columns if rows == self.stages.rows else ())
         self._held += [addresses := np.array(columns, np.uintp), *blocks]
         return library.Block(addresses.ctypes.data, len(columns))
@@ -54,6 +63,14 @@ class Pass:
         """The flops of the dense stages, and the distinct columns that all stages touch."""
         s = self.stages
         return 2 * s.rows * (s.left.width * s.right.width + s.source.width * s.target.width), len(self._addresses)
+
+    def multiply(self, matrix: SlicedMatrix, X: np.ndarray, out: np.ndarray) -> Pass:
+        """out = `matrix` X, before the other stages."""
+        if X.shape != (matrix.shape[1], out.shape[1]) or len(out) != matrix.shape[0]:
+            raise ValueError(f"a product of {matrix.shape} cannot take {X.shape} to {out.shape}")
+        self.stages.own, self.stages.x, self.stages.image = matrix.view, self.block([X]), self.block([out])
+        self._multiplied, self._reach = set(_addresses([X])), matrix.reach
+        return self
 
     def inner(self, left: Sequence[np.ndarray], right: Sequence[np.ndarray], upper: bool = False) -> Pass:
         """`run` returns leftᵀ right; with `upper`, only its upper triangle is sure to be there."""
@@ -90,6 +107,7 @@ class Pass:
     def _run(self, shape: tuple[int, int]) -> list[np.ndarray]:
         team, stages, tiles = self.team, self.stages, -(-self.stages.rows // library.TILE)
         count = team.count(stages.rows * len(self._addresses), tiles)
+        self._plan_traffic()
 
         def work(thread: int) -> np.ndarray:
             assert team.loops
@@ -98,3 +116,17 @@ class Pass:
             return result
 
         return team.each(count, work)
+
+    def _plan_traffic(self) -> None:
+        stages = self.stages
+        # A sweep starts on the rows that the last one left in cache, unless it sums: its order then sets the bits.
+        sums = stages.left.width or stages.factored.width
+        if not stages.wanted:
+            stages.backward = self.team.went_backward = not sums and not self.team.went_backward
+        whole = self._multiplied or len(self._addresses) <= WHOLE_TILE_COLUMNS
+        stages.height = library.TILE if whole else library.TILE // 2
+        # A product first meets a row of its operand where the outermost entries point.
+        lead = 8 * self._reach[0 if stages.backward else 1]
+        touched = np.array([at + lead * (at in self._multiplied) for at in sorted(self._addresses)], np.uintp)
+        self._held.append(touched)
+        stages.touched = library.Block(touched.ctypes.data, len(touched))

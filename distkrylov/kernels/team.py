@@ -25,6 +25,8 @@ class Team:
     def __init__(self, form: str, threads: int) -> None:
         self.loops: Loops | None = loops(form)
         self.threads = threads
+        #: The direction of the last sweep.
+        self.went_backward = False
         self._workers: list[int] = []
         self._pool = ThreadPoolExecutor(threads - 1, "distkrylov", self._enlist) if threads > 1 else None
         self._avoided: tuple[int, int] | None = None

@@ -30,7 +30,8 @@ class PolynomialSpace(Resource):
         self.side, self.budget = side, budget
         side.compile()
         self.columns, self.short_recurrence = columns, short_recurrence
-        self.workspace = side.layout.allocate(budget.fit(columns, side.layout))
+        allocate = side.layout.staggered if side.fuses else side.layout.allocate
+        self.workspace = allocate(budget.fit(columns, side.layout))
         self.basis = Basis(side.group, self.workspace.array)
         self.closed = self.size = self._previous_width = 0
         self._hessenberg = np.zeros((0, 0), side.backend.dtype)

@@ -73,10 +73,10 @@ def accumulate(out: np.ndarray, X: np.ndarray, coefficients: np.ndarray) -> None
     """out += X coefficients, in place."""
     count_products(X, coefficients.size, X.shape[1] + 2 * out.shape[1])
     if X.size and out.size:
-        if not out.flags.f_contiguous:  # BLAS would update a copy
-            raise TypeError("accumulate needs whole columns of a column-major array")
         if team := team_for(X, out):
             Pass(team, len(X)).combine([X], coefficients, out, adds=True).run()
+        elif not out.flags.f_contiguous:  # BLAS would update a copy
+            out += X @ coefficients
         else:
             get_blas_funcs("gemm", (out,))(1.0, X, coefficients, 1.0, out, overwrite_c=True)
 

@@ -14,6 +14,8 @@ from pathlib import Path
 #: The sweeps are bound by memory, which a few cores exhaust, and Python starts each thread's share in turn.
 MOST_THREADS = 8
 THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "BLIS_NUM_THREADS")
+#: Those of them that we have set ourselves, and so say nothing of the user's wishes.
+_ours: set[str] = set()
 
 
 def available_memory() -> int:
@@ -65,14 +67,36 @@ def return_freed_memory() -> None:
         _libc().malloc_trim(0)
 
 
+def prefer_huge_pages(size: int) -> None:
+    """For the next allocation of this size, by a library that does not ask for them. It then fills three times as fast.
+
+    NumPy asks for them, and its request stays on the addresses wherever glibc keeps freed memory.
+    """
+    import numpy as np  # the programs import this module before they set BLAS's threads
+
+    with suppress(MemoryError):
+        np.empty(size, np.uint8)
+
+
 def user_set_threads() -> bool:
-    return any(os.environ.get(name) for name in THREAD_VARIABLES)
+    return any(_users_settings())
+
+
+def keep_blas_to_one_thread() -> None:
+    """Before BLAS is loaded, so that it starts no threads of its own. A user's setting stands."""
+    if not user_set_threads():
+        os.environ.update(dict.fromkeys(THREAD_VARIABLES, "1"))
+        _ours.update(THREAD_VARIABLES)
+
+
+def _users_settings() -> list[str]:
+    return [os.environ.get(name, "") for name in THREAD_VARIABLES if name not in _ours]
 
 
 def usable_threads() -> int:
     """What the user's variables ask for, or else the cores that this process may use."""
-    for name in THREAD_VARIABLES:
-        if (first := os.environ.get(name, "").partition(",")[0].strip()).isdecimal() and int(first):
+    for setting in _users_settings():
+        if (first := setting.partition(",")[0].strip()).isdecimal() and int(first):
             return int(first)
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
     with suppress(OSError, ValueError):  # a container's share of the time

@@ -29,19 +29,25 @@ enum { GROUP = 6, PANEL = DEPTH * LANES };
 
 static inline int64_t least(int64_t a, int64_t b) { return a < b ? a : b; }
 
+#include "ahead.h"
 #include "combine.h"
 #include "inner.h"
 #include "product.h"
 #include "triangle.h"
 
 EXPORTED TARGET void NAMED(sweep)(const Sweep *s, int64_t first, int64_t last, double *products, double *scratch) {
-    for (int64_t tile = first; tile < last; tile++) {
+    int64_t start = first * TILE, parts = (least(last * TILE, s->rows) - start + s->height - 1) / s->height;
+    int64_t step = s->backward ? -s->height : s->height;
+    Ahead ahead;
+    ahead.ticks = 0;
+    for (int64_t row = s->backward ? start + (parts - 1) * s->height : start; parts-- > 0; row += step) {
+        int64_t tile = row / TILE, rows = least(s->height, s->rows - row);
         if (s->marks && s->marks[tile] != s->wanted) continue;
-        int64_t row = tile * TILE, rows = least(TILE, s->rows - row);
-        if (s->own.starts) product_tile(&s->own, tile, rows, s->x, s->image, 0);
-        if (s->halo.starts) product_tile(&s->halo, tile, rows, s->ghosts, s->image, 1);
-        if (s->left.columns) inner_tile(s, row, rows, products, scratch);
-        if (s->coefficients) combine_tile(s, row, rows, scratch);
-        if (s->factored.columns) triangle_tile(s->factored, row, rows, products, scratch);
+        look_ahead(&ahead, s, row + step, s->height);
+        if (s->own.starts) product_tile(&s->own, tile, rows, s->x, s->image, 0, &ahead);
+        if (s->halo.starts) product_tile(&s->halo, tile, rows, s->ghosts, s->image, 1, &ahead);
+        if (s->left.columns) inner_tile(s, row, rows, products, scratch, &ahead);
+        if (s->coefficients) combine_tile(s, row, rows, scratch, &ahead);
+        if (s->factored.columns) triangle_tile(s->factored, row, rows, products, scratch, &ahead);
     }
 }

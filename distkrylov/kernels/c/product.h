@@ -3,7 +3,7 @@
 enum { PARTS = SLICE / LANES };
 
 UNROLLED void product_group(const Sliced *matrix, int64_t tile, int64_t rows, double *const *from, double *const *to,
-                            int adds, const int width) {
+                            int adds, Ahead *ahead, const int width) {
     const int32_t *index = matrix->indices + matrix->starts[2 * tile];
     const double *value = matrix->values + matrix->starts[2 * tile + 1];
     const double *x[GROUP];
@@ -13,6 +13,7 @@ UNROLLED void product_group(const Sliced *matrix, int64_t tile, int64_t rows, do
     for (int64_t row = 0; row < rows; row += SLICE) {
         int32_t uniform = index[0], diagonal = index[1], gathered = index[2];
         Vector sum[GROUP][PARTS];
+        tick(ahead);
         EACH(c, width) EACH(p, PARTS) sum[c][p] = (Vector){0};
         for (index += 3; uniform--; index++, value++)
             EACH(c, width) EACH(p, PARTS) sum[c][p] += *value * AT(x[c] + *index + p * LANES);
@@ -21,6 +22,7 @@ UNROLLED void product_group(const Sliced *matrix, int64_t tile, int64_t rows, do
         for (; gathered--; index += SLICE, value += SLICE)
             EACH(c, width) EACH(p, PARTS) sum[c][p] += AT(value + p * LANES) * GATHER(x[c], (index + p * LANES));
 
+        tick(ahead);
         if (row + SLICE <= rows) {
             EACH(c, width) EACH(p, PARTS) {
                 double *place = y[c] + row + p * LANES;
@@ -37,9 +39,10 @@ UNROLLED void product_group(const Sliced *matrix, int64_t tile, int64_t rows, do
     }
 }
 
-static TARGET void product_tile(const Sliced *matrix, int64_t tile, int64_t rows, Block x, Block image, int adds) {
+static TARGET void product_tile(const Sliced *matrix, int64_t tile, int64_t rows, Block x, Block image, int adds,
+                                Ahead *ahead) {
     for (int64_t c = 0; c < x.width; c += GROUP) {
-#define CALL(width) product_group(matrix, tile, rows, x.columns + c, image.columns + c, adds, width)
+#define CALL(width) product_group(matrix, tile, rows, x.columns + c, image.columns + c, adds, ahead, width)
         WITH_CONSTANT(x.width - c, CALL)
 #undef CALL
     }

@@ -4,7 +4,7 @@
 
 #include <stdint.h>
 
-#define INTERFACE 1
+#define INTERFACE 2
 #define EXPORTED __attribute__((visibility("default")))
 
 enum {
@@ -19,7 +19,7 @@ enum {
  *   diagonal  consecutive columns:                            1 index, SLICE values
  *   gathered  anything else:                                  SLICE indices, SLICE values
  *
- * `starts` has the position in both arrays for each tile.
+ * `starts` has the position in both arrays for each tile, and their ends.
  */
 typedef struct {
     const int64_t *starts;
@@ -36,6 +36,10 @@ typedef struct {
 /* The stages for each tile. A stage whose first pointer is null is left out. */
 typedef struct {
     int64_t rows;
+    /* The rows taken at once: TILE with a product, or else a part of it. Tiles may be taken from the last on. */
+    int64_t height, backward;
+    /* The columns to ask for in advance. */
+    Block touched;
     /* Only the tiles whose mark is `wanted`, if there are marks. */
     const uint8_t *marks;
     int64_t wanted;

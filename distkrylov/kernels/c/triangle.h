@@ -19,7 +19,7 @@ UNROLLED void reflect_group(double *r, double *part, const double *v, int64_t he
     }
 }
 
-static TARGET void absorb_part(double *R, double *part, int64_t height, int64_t width, int64_t stride) {
+static TARGET void absorb_part(double *R, double *part, int64_t height, int64_t width, int64_t stride, Ahead *ahead) {
     double v[HIGHEST];
     for (int64_t j = 0; j < width; j++) {
         double *r = R + j * stride;
@@ -27,6 +27,7 @@ static TARGET void absorb_part(double *R, double *part, int64_t height, int64_t 
         for (int64_t i = 0; i < height; i += LANES) {
             const double *column = part + i * stride + j;
             Vector entries;
+            tick(ahead);
             EACH(l, LANES) entries[l] = column[l * stride];
             AT(v + i) = entries, squares += entries * entries;
         }
@@ -44,7 +45,7 @@ static TARGET void absorb_part(double *R, double *part, int64_t height, int64_t 
     }
 }
 
-static TARGET void triangle_tile(Block block, int64_t row, int64_t rows, double *R, double *scratch) {
+static TARGET void triangle_tile(Block block, int64_t row, int64_t rows, double *R, double *scratch, Ahead *ahead) {
     int64_t stride = (block.width + SLICE - 1) / SLICE * SLICE, height = HIGHEST;
     while (height > LOWEST && height * stride > PART) height /= 2;
     /* The whole tile is turned first, so that each column is read from memory in one run. */
@@ -58,6 +59,7 @@ static TARGET void triangle_tile(Block block, int64_t row, int64_t rows, double 
             EACH(c, SLICE) x[c] = first + c < block.width ? block.columns[first + c] + row : zeros;
             for (int64_t i = 0; i < count; i++) EACH(c, SLICE) scratch[i * stride + first + c] = x[c][i];
         }
-        for (int64_t i = 0; i < padded; i += height) absorb_part(R, scratch + i * stride, height, block.width, stride);
+        for (int64_t i = 0; i < padded; i += height)
+            absorb_part(R, scratch + i * stride, height, block.width, stride, ahead);
     }
 }
