@@ -5,12 +5,13 @@ from __future__ import annotations
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Protocol
 
 import numpy as np
 
 from ..linalg.symmetry import Form, Truncation, sandwich
-from ..linalg.tall import EPS
+from ..linalg.tall import EPS, adjoint
 
 
 class Subspace(Protocol):
@@ -27,6 +28,8 @@ class Projection(ABC):
     """Each side's relation is a square part H over a coupling h. Only rank 0 calls the methods."""
 
     Y: np.ndarray
+    #: L and R with Y = L R*, if it was found in that form. With one side, they span the same space.
+    factors: list[np.ndarray] | None = None
 
     def __init__(self, form: Form, spaces: Sequence[Subspace], starts: list[np.ndarray], core: np.ndarray) -> None:
         self.form, self.starts, self.core = form, starts, core
@@ -52,7 +55,13 @@ class Projection(ABC):
 
     def correction(self, tol: float) -> Truncation:
         """Y truncated before it is expanded, with a row for each column of the bases."""
-        kept = self.form.truncate(self.Y, tol, noise=EPS / 8 * float(abs(self.Y).max()))
+        noise = EPS / 8 * float(abs(self.Y).max())
+        if self.factors and 2 * self.factors[0].shape[1] < len(self.Y):
+            spans = [np.linalg.qr(factor)[0] for factor in self.factors[-len(self.squares) :]]
+            kept = self.form.truncate(adjoint(spans[0]) @ self.Y @ spans[-1], tol, noise)
+            kept = replace(kept, vectors=[Q @ U for Q, U in zip(spans, kept.vectors, strict=True)])
+        else:
+            kept = self.form.truncate(self.Y, tol, noise)
         vectors = [np.pad(U, ((0, len(h)), (0, 0))) for U, h in zip(kept.vectors, self.couplings, strict=True)]
         return Truncation(vectors, kept.values, kept.error)
 

@@ -9,7 +9,7 @@ import numpy as np
 import scipy.linalg as la
 
 from ..coefficients.side import Side
-from ..linalg.banded import solve_banded_equation
+from ..linalg.small_adi import solve_by_adi
 from ..linalg.small_solvers import DenseSolver, dense_solver, is_blown_up
 from ..linalg.symmetry import Form
 from ..linalg.tall import EPS, adjoint
@@ -87,11 +87,12 @@ class SylvesterProjection(Projection):
 
     def solve(self, accuracy: float = 0.0) -> float:
         with np.errstate(all="ignore"):  # a singular projection is found below
-            Y = solve_banded_equation(self.squares, self.starts, self.core, accuracy) if accuracy else None
-            if Y is None:
+            self.factors = solve_by_adi(self.squares, self.starts, self.core, accuracy) if accuracy else None
+            if self.factors is None:
                 self._solver = dense_solver(self.squares)
-                Y = self._solver(self.F)
-            self.Y = Y
+                self.Y = Y = self._solver(self.F)
+            else:
+                self.Y = Y = self.factors[0] @ adjoint(self.factors[1])
             weight = abs(self.relations[0]).max() + abs(self.relations[-1]).max()
             if is_blown_up(Y, weight, self.F) or not weight:
                 return SINGULAR

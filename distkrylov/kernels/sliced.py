@@ -31,8 +31,5 @@ class SlicedMatrix:
         self.reach = [int(np.median(edge - sample)) if len(sample) else 0 for edge in (firsts, lasts)]
         #: The entries that a product works on, with the zeros that fill the slices up, and the bytes that it reads.
         self.padded_entries, self.nbytes = SLICE * int(counts.sum()), self._indices.nbytes + self._values.nbytes
-
-    @property
-    def view(self) -> Sliced:
-        """Valid while this lives."""
-        return Sliced(*(array.ctypes.data for array in (self._starts, self._indices, self._values)))
+        #: Valid while this lives.
+        self.view = Sliced(*(array.ctypes.data for array in (self._starts, self._indices, self._values)))

@@ -6,6 +6,7 @@ On blocks of 3 to 60 columns they measured up to 2.5 times as fast as OpenBLAS, 
 from __future__ import annotations
 
 import ctypes
+from array import array
 from collections.abc import Sequence
 
 import numpy as np
@@ -32,9 +33,9 @@ def has_plain_columns(X: np.ndarray) -> bool:
     return X.dtype == np.float64 and X.flags.aligned and (X.strides[0] == X.itemsize or len(X) < 2 or not X.size)
 
 
-def _addresses(blocks: Sequence[np.ndarray]) -> list[int]:
-    starts = [(X.ctypes.data, X.strides[1], X.shape[1]) for X in blocks]
-    return [start + j * step for start, step, width in starts for j in range(width)]
+def _addresses(X: np.ndarray) -> Sequence[int]:
+    start, step, width = X.ctypes.data, X.strides[1], X.shape[1]
+    return range(start, start + step * width, step) if step else [start] * width
 
 
 class Pass:
@@ -43,20 +44,23 @@ class Pass:
     def __init__(self, team: Team, rows: int) -> None:
         self.team, self.stages = team, library.Sweep(rows)
         #: What the stages point to.
-        self._held: list[np.ndarray] = []
+        self._held: list[object] = []
         self._addresses: set[int] = set()
-        self._multiplied: set[int] = set()
+        self._multiplied: Sequence[int] = ()
         self._reach = [0, 0]
 
     def block(self, blocks: Sequence[np.ndarray], rows: int | None = None) -> library.Block:
         """These side by side. The loops check nothing, so the shapes are checked here."""
         rows = self.stages.rows if rows is None else rows
-        if not all(has_plain_columns(X) and len(X) == rows for X in blocks):
-            raise TypeError(f"the compiled loops need whole columns of {rows} doubles")
-        columns = _addresses(blocks)
-        self._addresses.update(columns if rows == self.stages.rows else ())
-        self._held += [addresses := np.array(columns, np.uintp), *blocks]
-        return library.Block(addresses.ctypes.data, len(columns))
+        columns = array("Q")
+        for X in blocks:
+            if len(X) != rows or not has_plain_columns(X):
+                raise TypeError(f"the compiled loops need whole columns of {rows} doubles")
+            columns.extend(_addresses(X))
+        if rows == self.stages.rows:
+            self._addresses.update(columns)
+        self._held += [columns, blocks]
+        return library.Block(*columns.buffer_info())
 
     @property
     def work(self) -> tuple[int, int]:
@@ -69,7 +73,7 @@ class Pass:
         if X.shape != (matrix.shape[1], out.shape[1]) or len(out) != matrix.shape[0]:
             raise ValueError(f"a product of {matrix.shape} cannot take {X.shape} to {out.shape}")
         self.stages.own, self.stages.x, self.stages.image = matrix.view, self.block([X]), self.block([out])
-        self._multiplied, self._reach = set(_addresses([X])), matrix.reach
+        self._multiplied, self._reach = _addresses(X), matrix.reach
         return self
 
     def inner(self, left: Sequence[np.ndarray], right: Sequence[np.ndarray], upper: bool = False) -> Pass:
@@ -127,6 +131,6 @@ class Pass:
         stages.height = library.TILE if whole else library.TILE // 2
         # A product first meets a row of its operand where the outermost entries point.
         lead = 8 * self._reach[0 if stages.backward else 1]
-        touched = np.array([at + lead * (at in self._multiplied) for at in sorted(self._addresses)], np.uintp)
+        touched = array("Q", [at + lead if at in self._multiplied else at for at in self._addresses])
         self._held.append(touched)
-        stages.touched = library.Block(touched.ctypes.data, len(touched))
+        stages.touched = library.Block(*touched.buffer_info())

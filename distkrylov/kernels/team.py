@@ -30,7 +30,7 @@ class Team:
         self._workers: list[int] = []
         self._pool = ThreadPoolExecutor(threads - 1, "distkrylov", self._enlist) if threads > 1 else None
         self._avoided: tuple[int, int] | None = None
-        self._scratch: dict[int, np.ndarray] = {}
+        self._scratch: dict[int, tuple[np.ndarray, int]] = {}
 
     def close(self) -> None:
         if self._pool:
@@ -65,8 +65,9 @@ class Team:
     def scratch(self, thread: int) -> int:
         """The address of that thread's working space."""
         if thread not in self._scratch:
-            self._scratch[thread] = np.empty(SCRATCH + 8)
-        return -(-self._scratch[thread].ctypes.data // 64) * 64
+            memory = np.empty(SCRATCH + 8)
+            self._scratch[thread] = memory, -(-memory.ctypes.data // 64) * 64
+        return self._scratch[thread][1]
 
 
 _active: ContextVar[Team | None] = ContextVar("team", default=None)

@@ -56,6 +56,8 @@ class PanelSpace(PolynomialSpace):
     def start(self, rows: np.ndarray) -> np.ndarray:
         coordinates = super().start(rows)
         self._loss, self._pending, self._orthonormal = EPS, None, self.size
+        # A restart's first steps are where the columns grow dependent fastest.
+        self._panel_columns = min(self._panel_columns, PANEL_COLUMNS)
         self._mark()
         return coordinates
 
@@ -119,11 +121,7 @@ class PanelSpace(PolynomialSpace):
             fraction = max(np.linalg.eigvalsh(projected)[0], 0.0) ** 0.5 if projected.size else 1.0
             if fraction < LEAST_FRACTION:
                 return _Measure(products, fraction)
-            # Triangular, so the closed columns keep their span.
-            T = np.eye(size, dtype=products.dtype)
-            T[:first, first:], T[first:, first:] = overlap, adjoint(np.linalg.cholesky(projected))
-            inverse = la.solve_triangular(T, np.eye(size))
-            return _Measure(products, fraction, inverse[:, first:], T @ raw @ inverse[:closed, :closed])
+            return _Measure(products, fraction, *_orthonormalised(raw, overlap, projected))
 
         return self.side.group.reduce(inner(columns, columns[:, known:]), plan)
 
@@ -151,3 +149,16 @@ class PanelSpace(PolynomialSpace):
             if self.width and self.has_room:
                 self._advance(window=self.size)
         self._orthonormal = self.size
+
+
+def _orthonormalised(relation: np.ndarray, overlap: np.ndarray, projected: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The last columns of T⁻¹, and T `relation` T⁻¹, for T = [[I, overlap], [0, R]] and R* R = `projected`.
+
+    T is triangular, so the closed columns keep their span.
+    """
+    first, closed, R = len(overlap), relation.shape[1], adjoint(np.linalg.cholesky(projected))
+    inverse = la.get_lapack_funcs("trtri", (R,))(R)[0] if R.size else R
+    coefficients = np.vstack([-overlap @ inverse, inverse])
+    changed = np.vstack([relation[:first] + overlap @ relation[first:], R @ relation[first:]])
+    changed[:, first:] = changed @ coefficients[:closed, : max(closed - first, 0)]
+    return coefficients, changed

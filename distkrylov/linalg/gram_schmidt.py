@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
+from scipy.linalg import lapack
 
 from ..backends.group import Group
 from ..records import Reason, Stop
@@ -50,7 +51,8 @@ class Basis:
         self.group, self.columns = group, columns
         self.size = 0
         self._measured = 0
-        self._defect = np.zeros((0, 0), columns.dtype)  # V* V - I, kept on rank 0
+        #: V* V - I for the columns from some index on, kept on rank 0.
+        self._defect, self._defect_from = np.zeros((0, 0), columns.dtype), 0
 
     def clear(self) -> None:
         self.trust(0)
@@ -101,7 +103,7 @@ class Basis:
             self.columns[:, j - count] = self.columns[:, j]
         self.size -= count
         self._measured = max(0, self._measured - count)
-        self._defect = self._defect[count:, count:]
+        self._defect_from -= count
 
     def _plan_pass(
         self,
@@ -116,11 +118,15 @@ class Basis:
         width, k = len(step.remainder), self.size - first
         self._note_defect(first, products[:k, :-width])
         overlap, gram = products[:k, -width:], products[k:, -width:]
-        projection = overlap - self._defect[first:, first:] @ overlap
+        projection = overlap - self._defect @ overlap
         norms = np.sqrt(gram.diagonal().real)
+        projected = gram - adjoint(overlap) @ projection
+        if not step.passes and max_rank is None and (factors := _safe_cholesky(projected, norms)):
+            remainder, transform = factors
+            return np.concatenate([-projection @ transform, transform]), projection, remainder, None, True
         divisors = np.where(norms > 0, norms, 1.0)
         scales = divisors if scales is None else scales
-        projected = hermitian_part(gram - adjoint(overlap) @ projection) / divisors / divisors[:, None]
+        projected = hermitian_part(projected) / divisors / divisors[:, None]
         squares, directions = np.linalg.eigh(projected)
         fractions = np.sqrt(np.maximum(squares, RESOLUTION**2))
         transform = directions / fractions / divisors[:, None]
@@ -139,12 +145,24 @@ class Basis:
         )
 
     def _note_defect(self, first: int, products: np.ndarray) -> None:
-        known, fresh = len(self._defect), products.shape[1]
-        if known < self.size:
-            defect = np.zeros((self.size, self.size), products.dtype)
-            defect[:known, :known] = self._defect
-            start = self.size - fresh
-            defect[first:, start:] = products
-            defect[start:, first:] = adjoint(products)
-            defect[start:, start:] -= np.eye(fresh)
-            self._defect = defect
+        """Make it that of the columns from `first` on. `products` has their inner products with the last of them."""
+        size, fresh = products.shape
+        if (self._defect_from, len(self._defect)) == (first, size):
+            return
+        gone, start = first - self._defect_from, size - fresh
+        known = self._defect[max(gone, 0) :, max(gone, 0) :]
+        place = slice(max(-gone, 0), max(-gone, 0) + len(known))
+        self._defect, self._defect_from = np.zeros((size, size), products.dtype), first
+        self._defect[place, place] = known
+        self._defect[:, start:], self._defect[start:] = products, adjoint(products)
+        self._defect[start:, start:] -= np.eye(fresh)
+
+
+def _safe_cholesky(projected: np.ndarray, norms: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
+    """R and its inverse, if the projection has kept a safe fraction of columns of these norms. The usual case."""
+    factor, invert = (lapack.zpotrf, lapack.ztrtri) if projected.dtype.kind == "c" else (lapack.dpotrf, lapack.dtrtri)
+    R, failed = factor(projected)
+    if failed:
+        return None
+    inverse = invert(R)[0]
+    return (R, inverse) if np.linalg.norm(inverse * norms[:, None]) < 1 / SAFE_FRACTION else None

@@ -90,15 +90,16 @@ def combine(blocks: Sequence[np.ndarray], coefficients: np.ndarray, out: np.ndar
     rows, width = out.shape
     if not rows or not width:
         return
-    edges = np.cumsum([0] + [X.shape[1] for X in blocks])
-    transposed = np.ascontiguousarray(coefficients.T, out.dtype)
-    parts = [(X, transposed[:, a:b]) for X, a, b in zip(blocks, edges, edges[1:], strict=False) if b > a]
-    if not parts:
+    count = sum(X.shape[1] for X in blocks)
+    if not count:
         out[:] = 0
         return
     if team := team_for(*blocks, out):
-        Pass(team, rows).combine(blocks, transposed.T[: edges[-1]], out).run()
+        Pass(team, rows).combine(blocks, coefficients[:count], out).run()
         return
+    edges = np.cumsum([0] + [X.shape[1] for X in blocks])
+    transposed = np.ascontiguousarray(coefficients.T, out.dtype)
+    parts = [(X, transposed[:, a:b]) for X, a, b in zip(blocks, edges, edges[1:], strict=False) if b > a]
     height = min(rows, max(1024, min(8192, TILE_BYTES // (width * out.itemsize))))
     total, term = np.empty((2, width, height), out.dtype)
     for start in range(0, rows, height):

@@ -12,7 +12,7 @@ from distkrylov.krylov.extended import ExtendedSpace
 from distkrylov.krylov.panels import PanelSpace
 from distkrylov.krylov.space import PolynomialSpace
 from distkrylov.krylov.windowed import WindowedSpace
-from distkrylov.linalg.banded import solve_banded_equation
+from distkrylov.linalg.small_adi import solve_by_adi
 from distkrylov.records import Stats
 from distkrylov.runtime.options import Options
 from distkrylov.state.clock import Clock
@@ -124,11 +124,13 @@ def test_panels_give_the_fully_orthogonalised_relation(backend, dtype, distinct)
     np.testing.assert_allclose(star(V) @ V, np.eye(space.size), atol=1e-7)
 
 
+@pytest.mark.parametrize("full", [False, True])
 @pytest.mark.parametrize("dtype", [float, complex])
-def test_banded_projected_solver_meets_its_accuracy(dtype):
-    H, G = (dense(stable(n, dtype, shift=0.01)) for n in (200, 150))
+def test_projected_adi_meets_its_accuracy(dtype, full):
+    H, G = (dense(stable(n, dtype, shift=0.01)) + full * np.triu(np.full((n, n), 1e-5), 2) for n in (200, 150))
     starts, core = [random_block(3, 2, dtype) + 0j, random_block(2, 2, dtype, seed=1) + 0j], np.diag([1.0, -2.0])
-    Y = solve_banded_equation([H, G], starts, core, 1e-9)
-    F = np.pad(starts[0] @ core @ star(starts[1]), ((0, 197), (0, 148)))
-    assert la.norm(H @ Y + Y @ star(G) + F) <= 1e-9
-    assert solve_banded_equation([H, -G], starts, core, 1e-9) is None
+    H, G = H + 0j, G + 0j
+    L, R = solve_by_adi([H, G], starts, core, 1e-8)
+    Y, F = L @ star(R), np.pad(starts[0] @ core @ star(starts[1]), ((0, 197), (0, 148)))
+    assert la.norm(H @ Y + Y @ star(G) + F) <= 1e-8
+    assert solve_by_adi([H, -G], starts, core, 1e-8) is None

@@ -1,6 +1,7 @@
-"""The projected equation of a short recurrence, whose matrices are banded and whose right side has low rank.
+"""The projected equation by ADI, since its right side has low rank.
 
-ADI with banded solves costs a small part of the cubic dense solvers: we measured a tenth at 700 rows.
+That costs a small part of the cubic dense solvers. We measured a tenth on the 700 banded rows of a short recurrence,
+and a third on 160 full ones.
 """
 
 from __future__ import annotations
@@ -12,42 +13,50 @@ from itertools import cycle, islice
 import numpy as np
 import scipy.linalg as la
 
+from .small_solvers import is_hermitian
 from .tall import adjoint
 
 #: Dense solvers win on fewer rows. Six shifts, used in turn, cover the spectrum of a projected PDE.
-LEAST_ROWS, SHIFTS, MAX_STEPS = 120, 6, 300
+LEAST_ROWS, SHIFTS = 100, 6
+#: For banded and for full matrices: the steps that cost as much as a dense solver, and the widest spectrum to try.
+BANDED_LIMITS, FULL_LIMITS = (300, 1e12), (72, 1e5)
+#: On full matrices, a gain of more than this is left to the dense solver, which refines its result.
+FINEST = 1e-10
 
 
-def solve_banded_equation(
+def solve_by_adi(
     matrices: list[np.ndarray], starts: list[np.ndarray], core: np.ndarray, accuracy: float
-) -> np.ndarray | None:
-    """Y with ‖H Y + Y G* + start core start*‖ ≤ accuracy, or None where a dense solver must do it."""
+) -> list[np.ndarray] | None:
+    """L and R with ‖H Y + Y G* + start core start*‖ ≤ accuracy for Y = L R*, or None where a dense solver must do."""
     if min(map(len, matrices)) < LEAST_ROWS:
         return None
-    bands = [_Band(H) for H in matrices]
-    if any(4 * (band.lower + band.upper) > band.rows for band in bands):
-        return None
     residuals = [np.pad(start, ((0, len(H) - len(start)), (0, 0))) for H, start in zip(matrices, starts, strict=True)]
+
+    def size() -> float:
+        grams = [adjoint(W) @ W for W in residuals]
+        return float(abs(np.vdot(core, grams[0] @ core @ grams[-1])) ** 0.5)
+
+    bands, initial = [_Band(H) for H in matrices], size()
+    are_narrow = all(band.is_narrow for band in bands)
+    if not are_narrow and (accuracy < FINEST * initial or all(map(is_hermitian, matrices))):
+        return None
+    most_steps, widest = BANDED_LIMITS if are_narrow else FULL_LIMITS
     lowest = min(band.smallest_modulus(W) for band, W in zip(bands, residuals, strict=True))
     highest = max(band.norm for band in bands)
     # Close to singular, which the dense solver can tell.
-    if not 1e-12 * highest < lowest <= highest:
+    if not highest / widest < lowest <= highest:
         return None
     shifts = np.sign(matrices[0].trace().real) * np.geomspace(lowest, highest, 2 * SHIFTS + 1)[1::2]
     solvers = [(shift, [band.solver(shift) for band in bands]) for shift in shifts]
 
-    def size() -> float:
-        grams = [adjoint(W) @ W for W in residuals]
-        return float(abs(np.sum((grams[0] @ core @ grams[-1]) * core.conj())) ** 0.5)
-
     columns: list[list[np.ndarray]] = []
-    weighted, initial = [], size()
-    for shift, solves in islice(cycle(solvers), MAX_STEPS):
+    weighted = []
+    for shift, solves in islice(cycle(solvers), most_steps):
         columns.append([solve(W) for solve, W in zip(solves, residuals, strict=True)])
         weighted.append(columns[-1][0] @ (-2 * shift * core))
         residuals = [W - 2 * shift * V for W, V in zip(residuals, columns[-1], strict=True)]
         if (left := size()) <= accuracy:
-            return np.hstack(weighted) @ adjoint(np.hstack([step[-1] for step in columns]))
+            return [np.hstack(weighted), np.hstack([step[-1] for step in columns])]
         if not left < 1e3 * initial:  # a Ritz value on the wrong side
             break
     return None
@@ -57,7 +66,7 @@ class _Band:
     def __init__(self, H: np.ndarray) -> None:
         self.rows = len(H)
         self.lower, self.upper = la.bandwidth(np.ascontiguousarray(H))
-        self._H = H
+        self._H, self.is_narrow = H, 4 * (self.lower + self.upper) <= self.rows
 
     @cached_property
     def packed(self) -> np.ndarray:
@@ -70,14 +79,23 @@ class _Band:
 
     @property
     def norm(self) -> float:
-        return float(abs(self.packed).sum(axis=0).mean())
+        return float(abs(self.packed if self.is_narrow else self._H).sum(axis=0).mean())
 
     def solver(self, shift: float) -> Callable[[np.ndarray], np.ndarray]:
+        if not self.is_narrow:
+            return self._full_solver(shift)
         shifted = self.packed.copy(order="F")
         shifted[self.lower + self.upper] += shift
         factor, solve = la.get_lapack_funcs(("gbtrf", "gbtrs"), (shifted,))
         packed, pivots, _ = factor(shifted, self.lower, self.upper, overwrite_ab=True)
         return lambda B: solve(packed, self.lower, self.upper, B, pivots)[0]
+
+    def _full_solver(self, shift: float) -> Callable[[np.ndarray], np.ndarray]:
+        shifted = self._H.copy(order="F")
+        np.fill_diagonal(shifted, shifted.diagonal() + shift)
+        factor, solve = la.get_lapack_funcs(("getrf", "getrs"), (shifted,))
+        factors, pivots, _ = factor(shifted, overwrite_a=True)
+        return lambda B: solve(factors, pivots, B)[0]
 
     def smallest_modulus(self, start: np.ndarray) -> float:
         solve, x = self.solver(0.0), start[:, :1]
