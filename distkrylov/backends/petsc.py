@@ -23,8 +23,8 @@ from .petsc_operators import MatOperator
 from .petsc_views import local_rows
 
 MAX_INDEX = int(np.iinfo(PETSc.IntType).max)
-#: glibc's largest threshold for mapping memory. Before such a block, freed memory is given back.
-LARGE_BYTES = 32e6
+#: Before a block of this size, freed memory is given back. For smaller ones, touching it again would cost too much.
+LARGE_BYTES = 8e6
 
 
 class PetscBackend(Backend):

@@ -36,8 +36,8 @@ class Split(ctypes.Structure):
 
 class Sweep(ctypes.Structure):
     _fields_ = [
-        *[("rows", c_int64), ("height", c_int64), ("backward", c_int64), ("touched", Block)],
-        *[("marks", c_void_p), ("wanted", c_int64)],
+        *[(name, c_int64) for name in ("rows", "shares", "taken", "height", "backward")],
+        *[("touched", Block), ("marks", c_void_p), ("wanted", c_int64)],
         *[("own", Sliced), ("halo", Sliced), ("x", Block), ("ghosts", Block), ("image", Block)],
         *[("left", Block), ("right", Block), ("upper", c_int64)],
         *[("coefficients", c_void_p), ("source", Block), ("target", Block), ("adds", c_int64), ("factored", Block)],
@@ -53,7 +53,7 @@ class Loops:
             found.argtypes, found.restype = arguments, None
             return found
 
-        self.sweep = function(f"sweep_{form}", c_void_p, c_int64, c_int64, c_void_p, c_void_p)
+        self.sweep = function(f"sweep_{form}", c_void_p, c_void_p, c_int64, c_void_p)
         self.count_slots = function("count_slots", c_void_p, c_void_p)
         self.fill_slots = function("fill_slots", c_void_p, c_void_p, c_void_p, c_void_p)
         self.relax = function("relax", c_void_p, c_int64, c_double, c_void_p, c_void_p, c_int64, c_int64)

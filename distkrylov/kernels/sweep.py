@@ -19,6 +19,8 @@ from .team import Team, current
 LEAST_ROWS, MOST_COLUMNS = 2048, library.SCRATCH // 64
 #: With more columns than this, half a tile is taken at once, so that the next rows fit in the second cache too.
 WHOLE_TILE_COLUMNS = 64
+#: The most shares for each thread, and the fewest tiles in one. A thread that is held up leaves its rest to the others.
+SHARES = 10
 
 
 def team_for(*blocks: np.ndarray) -> Team | None:
@@ -95,11 +97,11 @@ class Pass:
         return self
 
     def run(self) -> np.ndarray:
-        first, *others = self._run((self.stages.left.width, self.stages.right.width))
-        return sum(others, first)
+        results = self._run((self.stages.left.width, self.stages.right.width))
+        return results[0] if len(results) == 1 else results.sum(axis=0)
 
     def triangles(self, blocks: Sequence[np.ndarray]) -> list[np.ndarray]:
-        """For each thread's rows of these blocks side by side, the R of a QR factorisation.
+        """For each share of the rows of these blocks side by side, the R of a QR factorisation.
 
         Nothing is scaled, so they hold only for columns whose squares neither overflow nor underflow.
         """
@@ -108,18 +110,17 @@ class Pass:
             raise ValueError(f"cannot factor {width} columns")
         return [np.triu(R[:, :width]) for R in self._run((width, -(-width // library.SLICE) * library.SLICE))]
 
-    def _run(self, shape: tuple[int, int]) -> list[np.ndarray]:
+    def _run(self, shape: tuple[int, int]) -> np.ndarray:
         team, stages, tiles = self.team, self.stages, -(-self.stages.rows // library.TILE)
         count = team.count(stages.rows * len(self._addresses), tiles)
+        stages.shares, stages.taken = 1 if count == 1 else count * min(SHARES, max(1, tiles // count // SHARES)), 0
         self._plan_traffic()
-
-        def work(thread: int) -> np.ndarray:
-            assert team.loops
-            result, first, last = np.zeros(shape), tiles * thread // count, tiles * (thread + 1) // count
-            team.loops.sweep(ctypes.addressof(stages), first, last, result.ctypes.data, team.scratch(thread))
-            return result
-
-        return team.each(count, work)
+        results = np.zeros((stages.shares, *shape))
+        arguments = ctypes.addressof(stages), results.ctypes.data, shape[0] * shape[1]
+        loops = team.loops
+        assert loops
+        team.share(count, lambda thread: loops.sweep(*arguments, team.scratch(thread)))
+        return results
 
     def _plan_traffic(self) -> None:
         stages = self.stages

@@ -1,4 +1,4 @@
-"""The threads of one solve. Each always gets the same rows, so the same number of them gives the same bits."""
+"""The threads of one solve. Their number alone sets how the rows are cut, so the same number gives the same bits."""
 
 from __future__ import annotations
 
@@ -50,6 +50,18 @@ class Team:
             return [work(0), *(other.result() for other in others)]
         finally:
             wait(others)  # they write to arrays that the caller is about to free
+
+    def share(self, count: int, work: Callable[[int], None]) -> None:
+        """The same for work that one call finishes if no other has begun, so that none waits for a thread to wake."""
+        if count == 1 or not self._pool:
+            return work(0)
+        self._spread()
+        others = [self._pool.submit(work, thread) for thread in range(1, count)]
+        try:
+            work(0)
+        finally:
+            for other in [other for other in others if not other.cancel()]:
+                other.result()
 
     def _enlist(self) -> None:
         self._workers.append(threading.get_native_id())

@@ -9,7 +9,7 @@ from ..coefficients.side import Side
 from ..kernels.sweep import team_for
 from ..linalg.gram_schmidt import Extension
 from ..linalg.running_sum import Correction
-from ..linalg.tall import accumulate
+from ..linalg.tall import accumulate, combine
 from ..runtime.meter import phase
 from ..state.budget import Budget
 from .space import PolynomialSpace
@@ -65,11 +65,9 @@ class WindowedSpace(PolynomialSpace):
         block = self.side.layout.allocate(coefficients.shape[1])
         if self._archive:
             done = 0
-            with phase("compression"):
-                for panel in (*(kept.array for kept in self._archive), self.basis.columns[:, : self.basis.size]):
-                    part = coefficients[done : done + panel.shape[1]]
-                    accumulate(block.array, panel[:, : len(part)], part)
-                    done += len(part)
+            for panel in (*(kept.array for kept in self._archive), self.basis.columns[:, : self.basis.size]):
+                _add_panel(block.array, panel, coefficients, done)
+                done += panel.shape[1]
             self._drop_archive()
         else:
             self._second_pass(coefficients, block)
@@ -82,9 +80,7 @@ class WindowedSpace(PolynomialSpace):
 
         def retire(count: int) -> None:
             nonlocal done
-            part = coefficients[done : done + count]
-            with phase("compression"):
-                accumulate(block.array, basis.columns[:, : len(part)], part)
+            _add_panel(block.array, basis.columns[:, :count], coefficients, done)
             done += count
 
         for multiplied, window, passes in self._steps:
@@ -134,3 +130,13 @@ class WindowedSpace(PolynomialSpace):
     def _record(self, step: Extension) -> None:
         self._steps.append((self.width, len(step.overlap), step.passes))
         super()._record(step)
+
+
+def _add_panel(out: np.ndarray, panel: np.ndarray, coefficients: np.ndarray, first: int) -> None:
+    """Add the part of V `coefficients` that comes from these columns of V, which start at `first`."""
+    part = coefficients[first : first + panel.shape[1]]
+    with phase("compression"):
+        if first:
+            accumulate(out, panel[:, : len(part)], part)
+        else:  # reading fresh memory before writing it would fault twice
+            combine([panel[:, : len(part)]], part, out)

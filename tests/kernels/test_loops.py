@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 from distkrylov.backends.compiled_level import on_one_pattern
 from distkrylov.kernels import library, relaxation, team
 from distkrylov.kernels.sliced import SlicedMatrix
+from distkrylov.kernels.stagger import MOST_GAP, stagger
 from distkrylov.kernels.sweep import Pass
 
 FORMS = [form for form in library.available() if form != library.NUMPY]
@@ -57,9 +58,8 @@ def test_product_with_a_halo_and_its_inner_products(crew, rows, ghosts, width, k
     A, far = matrix(rng, rows, rows, kind), matrix(rng, rows, ghosts, kind)
     X, G, U, out = block(rng, rows, width), block(rng, ghosts, width), block(rng, rows, 5), block(rng, rows, width)
     own, halo, stages = SlicedMatrix(crew.loops, A), SlicedMatrix(crew.loops, far), Pass(crew, rows)
-    sweep = stages.inner([U, out], [out]).stages
-    sweep.own, sweep.halo = own.view, halo.view
-    sweep.x, sweep.ghosts, sweep.image = stages.block([X]), stages.block([G], ghosts), stages.block([out])
+    sweep = stages.multiply(own, X, out).inner([U, out], [out]).stages
+    sweep.halo, sweep.ghosts = halo.view, stages.block([G], ghosts)
     products, expected = stages.run(), A @ X + far @ G
     np.testing.assert_allclose(out, expected, atol=1e-11)
     np.testing.assert_allclose(products, np.c_[U, expected].T @ expected, rtol=1e-11, atol=1e-9)
@@ -80,6 +80,7 @@ def test_combination(crew, rows, count, width, mode, seed):
     X, coefficients = block(rng, rows, max(count, width)), block(rng, count, width)
     target = X[:, -width:] if mode == "in place" else block(rng, rows, width)
     expected = X[:, :count] @ coefficients + (target if mode == "adds" else 0)
+    crew.went_backward = bool(seed % 2)
     Pass(crew, rows).combine([X[:, : count // 2], X[:, count // 2 : count]], coefficients, target, mode == "adds").run()
     np.testing.assert_allclose(target, expected, atol=1e-11)
 
@@ -116,6 +117,16 @@ def test_relaxation(crew, rows, width, kind, damping, seed):
     np.testing.assert_allclose(X, expected, atol=1e-14)
     sweeps.run(relaxation.PRODUCT, X, out)
     np.testing.assert_allclose(out, M @ X, atol=1e-12)
+
+
+@given(st.integers(1, 200), st.integers(1, 9), st.integers(0, 7))
+def test_staggered_columns_are_aligned_apart_and_inside_their_memory(rows, columns, offset):
+    wider = columns + -(-columns * MOST_GAP // rows)
+    memory = np.zeros(offset + rows * wider)[offset:]
+    X = stagger(memory.reshape(wider, rows).T, columns)
+    X += 1
+    assert X.shape == (rows, columns) and memory.sum() == X.size and memory.max() == 1
+    assert all(column.ctypes.data % 64 == 0 for column in X.T)
 
 
 def test_a_mesh_needs_few_indices_and_constant_coefficients_few_values(crew):

@@ -35,7 +35,7 @@ static inline int64_t least(int64_t a, int64_t b) { return a < b ? a : b; }
 #include "product.h"
 #include "triangle.h"
 
-EXPORTED TARGET void NAMED(sweep)(const Sweep *s, int64_t first, int64_t last, double *products, double *scratch) {
+static TARGET void sweep_tiles(const Sweep *s, int64_t first, int64_t last, double *products, double *scratch) {
     int64_t start = first * TILE, parts = (least(last * TILE, s->rows) - start + s->height - 1) / s->height;
     int64_t step = s->backward ? -s->height : s->height;
     Ahead ahead;
@@ -49,5 +49,14 @@ EXPORTED TARGET void NAMED(sweep)(const Sweep *s, int64_t first, int64_t last, d
         if (s->left.columns) inner_tile(s, row, rows, products, scratch, &ahead);
         if (s->coefficients) combine_tile(s, row, rows, scratch, &ahead);
         if (s->factored.columns) triangle_tile(s->factored, row, rows, products, scratch, &ahead);
+    }
+}
+
+/* Any number of threads may call this at once. Each share has a result of its own, whichever thread takes it. */
+EXPORTED TARGET void NAMED(sweep)(Sweep *s, double *results, int64_t result_size, double *scratch) {
+    int64_t tiles = (s->rows + TILE - 1) / TILE, turn;
+    while ((turn = __atomic_fetch_add(&s->taken, 1, __ATOMIC_RELAXED)) < s->shares) {
+        int64_t share = s->backward ? s->shares - 1 - turn : turn;
+        sweep_tiles(s, tiles * share / s->shares, tiles * (share + 1) / s->shares, results + share * result_size, scratch);
     }
 }

@@ -36,6 +36,8 @@ typedef struct {
 /* The stages for each tile. A stage whose first pointer is null is left out. */
 typedef struct {
     int64_t rows;
+    /* The tiles are cut into so many shares, which the threads count off as they take them. */
+    int64_t shares, taken;
     /* The rows taken at once: TILE with a product, or else a part of it. Tiles may be taken from the last on. */
     int64_t height, backward;
     /* The columns to ask for in advance. */
