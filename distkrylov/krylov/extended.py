@@ -18,7 +18,7 @@ class ExtendedSpace(PolynomialSpace):
     """A step adds a block from A⁻¹ E and one from E⁻¹ A. The inner solver works in the unused columns."""
 
     least_blocks, useful_blocks = 4, 8
-    step_cost = 10.0
+    step_cost, solves = 10.0, True
 
     def __init__(self, side: Side, budget: Budget, columns: int, options: Options, regular: bool = False) -> None:
         """With `regular`, an A that only rounding keeps from being singular is refused too."""

@@ -24,13 +24,15 @@ class PolynomialSpace(Resource):
     least_blocks, useful_blocks = 2, 4
     #: What a step costs beyond its products, in products.
     step_cost = 1.0
+    #: Whether its columns go to a library's solver, which takes only packed ones.
+    solves = False
 
     def __init__(self, side: Side, budget: Budget, columns: int, short_recurrence: bool = False) -> None:
         super().__init__(side.backend)
         self.side, self.budget = side, budget
         side.compile()
         self.columns, self.short_recurrence = columns, short_recurrence
-        allocate = side.layout.staggered if side.fuses else side.layout.allocate
+        allocate = side.layout.staggered if side.fuses and not self.solves else side.layout.allocate
         self.workspace = allocate(budget.fit(columns, side.layout))
         self.basis = Basis(side.group, self.workspace.array)
         self.closed = self.size = self._previous_width = 0

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+import math
 import subprocess
 import sys
 import tempfile
@@ -17,6 +18,8 @@ HERE = Path(__file__).parent
 TOL = 1e-6
 #: LME's default basis size, and a larger one. The faster is reported.
 LME_BASES = (30, 60)
+#: Seconds for one hop of a reduction between nodes. Assumed.
+HOP = 1e-5
 BY_HAND = [f"{method} {inner}" for method in ("adi", "eksm") for inner in ("--inner direct", "--pc multigrid")]
 BY_HAND += ["two-pass", "restarted", "restarted-eksm --inner direct"]
 
@@ -188,6 +191,27 @@ def threads(args: argparse.Namespace) -> None:
     show("two-pass, embedded", [{"threads": n} | outcome(run) for n, run in medians(jobs, args.repeats).items()])
 
 
+def scaling(args: argparse.Namespace) -> None:
+    """What does not divide by the ranks is measured on the rows that each of 64 would have."""
+    few = round((2 * args.n**3 / 64) ** (1 / 3))
+    flags = ["--method", "restarted", "--mem-max", 324]
+    jobs = {
+        "large": lambda: measure(HERE / "share.py", *flags, "--n", args.n),
+        "small": lambda: measure(HERE / "share.py", *flags, "--n", few, "--tol", 1e-10, ranks=2),
+    }
+    large, small = medians(jobs, args.repeats).values()
+    steps = [run["a_calls"] + run["b_calls"] for run in (large, small)]
+    outside = small["seconds"] - small["sweep_seconds"] - small["phase_seconds"]["setup"] - small["serial_seconds"]
+    parts = {"rank_0_alone": large["serial_seconds"], "overhead": outside * steps[0] / steps[1]}
+    divided = large["seconds"] - sum(parts.values())
+    rows = []
+    for ranks in (1, 2, 64, 4096):
+        row = {"divided": divided / ranks} | parts | {"latency": large["reductions"] * 2 * math.log2(ranks) * HOP}
+        total = sum(row.values())
+        rows.append({"ranks": ranks} | row | {"total": total, "efficiency": large["seconds"] / ranks / total})
+    show(f"A model of restarted, with {steps[0]} steps and {large['reductions']} reductions", rows)
+
+
 def matched(solver: str, problem: str) -> list[float]:
     """The peer's fastest setting that meets our true residual. Its own tolerance means something else."""
     passing = []
@@ -202,9 +226,8 @@ def matched(solver: str, problem: str) -> list[float]:
 
 
 def main() -> None:
-    suites = {
-        suite.__name__: suite for suite in (large, sylvester, peers, reduction, heat, systems, choice, order, threads)
-    }
+    every = large, sylvester, peers, reduction, heat, systems, choice, order, threads, scaling
+    suites = {suite.__name__: suite for suite in every}
     parser = argparse.ArgumentParser("scripts/benchmark")
     parser.add_argument("suites", nargs="*", default=list(suites))
     parser.add_argument("--repeats", type=int, default=3)

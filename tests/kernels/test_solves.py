@@ -23,9 +23,9 @@ def form(request, monkeypatch):
     monkeypatch.setenv(library.VARIABLE, request.param)
 
 
-@pytest.mark.parametrize("method", ["two-pass", "restarted"])
+@pytest.mark.parametrize("method", ["two-pass", "restarted", "restarted-eksm"])
 def test_the_tolerance_is_met_in_either_form(comm, form, method):
-    x = solve_sylvester(A, B, C, D, method=method, mem_max=160, comm=comm)
+    x = solve_sylvester(A, B, C, D, method=method, mem_max=160, comm=comm, pc="ilu" if "eksm" in method else None)
     assert factored_residual(A, B, C, D, x) == pytest.approx(x.residual, rel=1e-4) and x.residual <= 1e-6
 
 
@@ -81,3 +81,12 @@ def test_the_report_and_the_version_name_the_kernels():
     assert f"kernels: {library.chosen()}" in python("-m", "distkrylov.run", "--version").stderr
     refused = python("-m", "distkrylov.run", "--n", 4, DISTKRYLOV_KERNELS="neon")
     assert refused.returncode == 2 and "DISTKRYLOV_KERNELS is 'neon'" in refused.stderr
+
+
+def test_the_command_line_keeps_blas_to_one_thread_but_not_the_loops():
+    program = (
+        "from distkrylov.runtime import machine; import os; cores = machine.usable_threads(); "
+        "machine.keep_blas_to_one_thread(); print(cores, machine.usable_threads(), os.environ['OMP_NUM_THREADS'])"
+    )
+    before, after, blas = python("-c", program, **dict.fromkeys(THREAD_VARIABLES, "")).stdout.split()
+    assert (after, blas) == (before, "1")
