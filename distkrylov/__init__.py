@@ -1,4 +1,4 @@
-"""Low-rank solvers for large Sylvester and Lyapunov equations."""
+"""Low-rank solvers for large Sylvester, Lyapunov, Stein and Riccati equations."""
 
 from importlib import import_module
 from typing import TYPE_CHECKING
@@ -23,12 +23,14 @@ __all__ = [
     "read_matrix",
     "read_system",
     "solve_lyapunov",
+    "solve_riccati",
+    "solve_stein",
     "solve_sylvester",
 ]
 
 if TYPE_CHECKING:
     from .api.reduce import balanced_truncation, hankel_singular_values
-    from .api.solve import solve_lyapunov, solve_sylvester
+    from .api.solve import solve_lyapunov, solve_riccati, solve_stein, solve_sylvester
     from .errors import InputError
     from .problems.heat import heat_model
     from .readers.read import read_matrix
@@ -40,7 +42,7 @@ else:
     # Loaded on first use, so that the command line can set the BLAS thread count before NumPy starts.
     _HOMES = {
         "api.reduce": ["balanced_truncation", "hankel_singular_values"],
-        "api.solve": ["solve_lyapunov", "solve_sylvester"],
+        "api.solve": ["solve_lyapunov", "solve_riccati", "solve_stein", "solve_sylvester"],
         "errors": ["InputError"],
         "problems.heat": ["heat_model"],
         "readers.read": ["read_matrix"],

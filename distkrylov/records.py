@@ -19,6 +19,7 @@ class Reason(str, Enum):
     SINGULAR = "singular"
     INNER_SOLVE = "inner_solve"
     INDEFINITE = "indefinite"
+    UNSTABLE = "unstable"
     CALLBACK = "callback"
     INTERRUPTED = "interrupted"
     TIME_LIMIT = "time_limit"

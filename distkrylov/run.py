@@ -1,4 +1,4 @@
-"""Solve a Sylvester or Lyapunov equation with a low-rank right-hand side, or reduce a system.
+"""Solve a Sylvester, Lyapunov, Stein or Riccati equation with a low-rank right-hand side, or reduce a system.
 
 Exit status: 0 converged, 2 bad input, 3 not converged, 75 stopped early with a checkpoint.
 """

@@ -17,11 +17,13 @@ from .errors import CollectiveError, InputError
 from .linalg.tall import EPS, adjoint
 from .records import History, Reason, Stats
 from .runtime.machine import available_memory, in_units
-from .store.folder import SIDES, on_rank_zero
+from .store.folder import SIDES, on_rank_zero, version_for
 from .store.results import Output, environment, load_arrays, load_report, open_output, versions
+from .store.tall import wide
 
 #: What a stored reduced model has for its `equation`.
 REDUCED_MODEL = "balanced truncation"
+OWN_ARRAYS = {"sylvester": ["right"], "riccati": ["feedback"]}
 PLAIN_FIELDS = ("method", "residual", "residual_bound", "message", "notes", "resumed_from", "checkpointed")
 
 WRONG_SIGN = (
@@ -29,6 +31,14 @@ WRONG_SIGN = (
     "A X + X A* + C C* = 0 needs a stable A, with its eigenvalues in the left half-plane, so try -A. "
     "An indefinite S has the same effect"
 )
+WRONG_SIZE = (
+    "the solution is far from positive semidefinite. A X A* - X + C C* = 0 needs a stable A, with its eigenvalues "
+    "inside the unit circle: this one may be of continuous time. An indefinite S has the same effect"
+)
+
+
+def wrong_sign(equation: str) -> str:
+    return WRONG_SIZE if equation == "stein" else WRONG_SIGN
 
 
 def is_far_from_psd(eigenvalues: np.ndarray, residual: float) -> bool:
@@ -43,7 +53,7 @@ class Solution(Generic[Factor]):
     """X ≈ left @ core @ right.conj().T, with orthonormal factors and a real diagonal core.
 
     The factors are NumPy arrays, or SLEPc `BV`s if the input was PETSc's. With `BV`s every method is
-    collective, and `destroy` or a `with` block frees them. For a Lyapunov equation `right is left`.
+    collective, and `destroy` or a `with` block frees them. For a Hermitian X, `right is left`.
 
     Attributes
     ----------
@@ -58,7 +68,10 @@ class Solution(Generic[Factor]):
     resumed_from, checkpointed
         The iteration of the checkpoint that the solve continued, and whether it left one.
     equation
-        The kind that was solved: "sylvester" or "lyapunov". Empty in a `Solution` that was put together by hand.
+        The kind: "sylvester", "lyapunov", "stein" or "riccati". Empty in a `Solution` that was put together by hand.
+    feedback, feedback_error
+        Of a Riccati equation: the m×n array K = R⁻¹ B* X E, or a `BV` of K*; and an estimate of its relative error,
+        which is None if the solve had too few steps to tell.
     """
 
     left: Factor
@@ -76,6 +89,8 @@ class Solution(Generic[Factor]):
     resumed_from: int | None = None
     checkpointed: bool = False
     equation: str = ""
+    feedback: Factor | None = None
+    feedback_error: float | None = None
 
     @property
     def rank(self) -> int:
@@ -103,7 +118,9 @@ class Solution(Generic[Factor]):
             raise InputError("psd_factor is for Lyapunov equations; use factors() for a Sylvester equation")
         values = self.core.diagonal()
         if is_far_from_psd(values, self.residual):
-            raise InputError(f"{WRONG_SIGN} (its eigenvalues run from {values.min():.2e} to {values.max():.2e})")
+            raise InputError(
+                f"{wrong_sign(self.equation)} (its eigenvalues run from {values.min():.2e} to {values.max():.2e})"
+            )
         return times(self.left, np.diag(np.sqrt(abs(values)))[:, values > 0])
 
     def to_dense(self) -> np.ndarray:
@@ -126,12 +143,14 @@ class Solution(Generic[Factor]):
             sides = [self.left] if self.right is self.left else [self.left, self.right]
             factors = [stack.enter_context(opened(factor)) for factor in sides]
             backend = factors[0][0].backend
-            write_result(open_output(backend, path), self, factors, summary(self, backend))
+            feedback = adjoint(self.feedback) if isinstance(self.feedback, np.ndarray) else self.feedback
+            rows = None if feedback is None else stack.enter_context(opened(feedback))[1]
+            write_result(open_output(backend, path), self, factors, rows, summary(self, backend))
 
     def destroy(self) -> None:
         """Free `BV` factors. NumPy factors stay as they are."""
-        for factor in (self.left, self.right):
-            if not isinstance(factor, np.ndarray):
+        for factor in (self.left, self.right, self.feedback):
+            if factor is not None and not isinstance(factor, np.ndarray):
                 factor.destroy()
 
     def __enter__(self) -> Solution[Factor]:
@@ -158,13 +177,15 @@ def load_solution(path: str | os.PathLike[str]) -> Solution[np.ndarray]:
     if report["equation"] == REDUCED_MODEL:
         raise InputError(f"{path} holds a reduced model, not a solution: open it with read_system")
     arrays = load_arrays(path, report)
-    for name in ("core", "left", *["right"] * (report["equation"] == "sylvester")):
+    for name in ("core", "left", *OWN_ARRAYS.get(report["equation"], ())):
         if name not in arrays:
             raise InputError(f"{path} is damaged: it has no variable {name}")
     return Solution(
         core=arrays["core"],
         left=arrays["left"],
         right=arrays.get("right", arrays["left"]),
+        feedback=arrays.get("feedback"),
+        feedback_error=report.get("feedback_error"),
         reason=Reason(report["reason"]),
         stats=Stats(**{counter.name: report[counter.name] for counter in fields(Stats) if counter.name in report}),
         history=History(**report["history"]),
@@ -179,18 +200,26 @@ def summary(solution: Solution, backend: Backend) -> dict[str, Any]:
         "reason": solution.reason.value,
         **{name: getattr(solution, name) for name in PLAIN_FIELDS},
         "rank": solution.rank,
+        **({} if solution.feedback is None else {"feedback_error": solution.feedback_error}),
         **asdict(solution.stats),
         **environment(backend),
     }
 
 
 def write_result(
-    output: Output, solution: Solution, factors: list[tuple[Layout, np.ndarray]], head: dict[str, Any]
+    output: Output,
+    solution: Solution,
+    factors: list[tuple[Layout, np.ndarray]],
+    feedback: np.ndarray | None,
+    head: dict[str, Any],
 ) -> None:
-    """`head` is the summary, and `factors` has the local rows of one side or of both. Collective."""
+    """`head` is the summary. `factors` has the local rows of one side or of both, and `feedback` of K*. Collective."""
     arrays = dict(zip(SIDES, factors, strict=False)) | {"core": on_rank_zero(factors[0][0], solution.core)}
+    arrays |= {} if feedback is None else {"feedback": wide(factors[0][0], feedback)}
+    kind = solution.equation or ("lyapunov" if len(factors) == 1 else "sylvester")
     report = head | {
-        "equation": solution.equation or ("lyapunov" if len(factors) == 1 else "sylvester"),
+        "format_version": version_for(kind),
+        "equation": kind,
         "shape": [factors[0][0].size, factors[-1][0].size],
         "history": asdict(solution.history),
         "settings": solution.settings,

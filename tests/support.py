@@ -125,3 +125,12 @@ def lyapunov_residual(A, C, E, x):
     product, image, block = np.hsplit(R, [x.rank, 2 * x.rank])
     half = product @ x.core @ star(image)
     return la.norm(half + star(half) + block @ star(block)) / la.norm(block @ star(block))
+
+
+def dense_regulator(A, B, C, E=None, R=None):
+    """X and K, by SciPy. It gets the system with E inverted, on which it is more reliable."""
+    E, R = np.eye(A.shape[0]) if E is None else E, np.eye(B.shape[1]) if R is None else R
+    A, B, C, E = (M if (M := dense(item)).imag.any() else M.real for item in (A, B, C, E))
+    inverse = la.inv(E)
+    Y = la.solve_continuous_are(inverse @ A, inverse @ B, star(C) @ C, R)
+    return star(inverse) @ Y @ inverse, la.solve(R, star(inverse @ B) @ Y)

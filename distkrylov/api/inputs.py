@@ -14,10 +14,21 @@ from ..backends.base import Backend, Layout, Operator
 from ..backends.serial import MatrixFree, SerialBackend
 from ..equations.base import Equation
 from ..equations.lyapunov import SKEW_PART, Lyapunov, hermitian_core
+from ..equations.stein import Stein
 from ..equations.sylvester import Sylvester
 from ..errors import InputError
 from ..linalg.tall import probe_vector
 from ..runtime.machine import available_memory, in_units
+
+MASS_OF = {"E": "A", "F": "B"}
+AS_IN_LYAP = (
+    "For A X + X A* + Q = 0, as in MATLAB's lyap(A, Q), call solve_lyapunov(A, numpy.eye(n), S=Q). "
+    "SciPy's solve_continuous_lyapunov(A, Q) is S=-Q"
+)
+AS_IN_DLYAP = (
+    "For A X A* - X + Q = 0, as in MATLAB's dlyap(A, Q) and SciPy's solve_discrete_lyapunov(A, Q), "
+    "call solve_stein(A, numpy.eye(n), S=Q)"
+)
 
 
 @dataclass
@@ -70,26 +81,31 @@ def build_equation(
     trans: bool = False,
     note: Callable[[str], None] = lambda _: None,
     label: str = "C",
+    discrete: bool = False,
 ) -> Equation:
-    """From A, B, C and D, or from A, C and perhaps S and E. Messages call C by its `label`. Collective."""
+    """From A, B, C, D and perhaps E and F, or from A, C and perhaps S and E. Collective.
+
+    Messages call C by its `label`. In `discrete` time the second is a Stein equation.
+    """
     group, labels = backend.group, {name: name for name in inputs} | {"C": label}
     if isinstance(wide := inputs["C"], Adjoint):
-        inputs = inputs | {"C": _adjoint_block(backend, wide.item)}
+        inputs = inputs | {"C": _adjoint_block(backend, "C", wide.item)}
     with group.together():
         items = {name: _prepared(labels[name], item, backend, name in "CD") for name, item in inputs.items()}
         shapes = {name: _shape(labels[name], item) for name, item in items.items()}
         S = items.pop("S", None)
-    require_agreement(backend, {f"the shape of {name}": shape for name, shape in shapes.items()} | {"trans": trans})
+    facts = {f"the shape of {name}": shape for name, shape in shapes.items()}
+    require_agreement(backend, facts | {"trans": trans, "discrete time": discrete})
 
     operators: dict[str, Operator] = {}
-    for name in (name for name in "ABE" if name in items):
-        rows, columns = shapes[name]
+    for name in (name for name in "ABEF" if name in items):
+        (rows, columns), partner = shapes[name], MASS_OF.get(name)
         if rows != columns or not rows:
             raise InputError(f"{name} must be square and not empty, but it is {rows}×{columns}")
-        if name == "E" and shapes["E"] != shapes["A"]:
-            raise InputError(f"E is {rows}×{rows}, but A is {shapes['A'][0]}×{shapes['A'][0]}")
-        operator = _operator(backend, name, items[name], operators["A"].layout if name == "E" else None)
-        if name == "B" or trans:
+        if partner and shapes[name] != shapes[partner]:
+            raise InputError(f"{name} is {rows}×{rows}, but {partner} is {shapes[partner][0]}×{shapes[partner][0]}")
+        operator = _operator(backend, name, items[name], operators[partner].layout if partner else None)
+        if name in "BF" or trans:
             with operator:
                 operator = operator.adjoint(name)
         operator.is_movable = not is_petsc(items[name])
@@ -104,14 +120,22 @@ def build_equation(
     with group.together():
         core = np.eye(width) if S is None else hermitian_core(S, width)
     if "B" in operators:
-        return Sylvester([operators["A"], operators["B"]], [None, None], factors, core)
+        return Sylvester([operators["A"], operators["B"]], [operators.get("E"), operators.get("F")], factors, core)
     if S is None and label == "C" and _is_hermitian(factors[0], operators["A"].layout):
-        note(
-            "C is square and Hermitian, but it is taken as a factor: the equation solved has C C* in it. "
-            "For A X + X A* + Q = 0, as in MATLAB's lyap(A, Q), call solve_lyapunov(A, numpy.eye(n), S=Q). "
-            "SciPy's solve_continuous_lyapunov(A, Q) is S=-Q"
-        )
-    return Lyapunov([operators["A"]], [operators.get("E")], factors, core)
+        advice = AS_IN_DLYAP if discrete else AS_IN_LYAP
+        note(f"C is square and Hermitian, but it is taken as a factor: the equation solved has C C* in it. {advice}")
+    return (Stein if discrete else Lyapunov)([operators["A"]], [operators.get("E")], factors, core)
+
+
+def further_block(name: str, item: Any, layout: Layout, note: Callable[[str], None]) -> np.ndarray:
+    """This rank's rows of a block that goes with A, or of the adjoint of an `Adjoint`. Collective."""
+    backend = layout.backend
+    if isinstance(item, Adjoint):
+        name, item = f"{name}*", _adjoint_block(backend, name, item.item)
+    with backend.group.together():
+        shape = _shape(name, item := _prepared(name, item, backend, is_block=True))
+    require_agreement(backend, {f"the shape of {name}": shape})
+    return _block(name, item, layout, "A", note)
 
 
 def _is_hermitian(rows: np.ndarray, layout: Layout) -> bool:
@@ -166,15 +190,15 @@ def _prepared(name: str, item: Any, backend: Backend, is_block: bool) -> Any:
     return matrix
 
 
-def _adjoint_block(backend: Backend, item: Any) -> Any:
+def _adjoint_block(backend: Backend, name: str, item: Any) -> Any:
     if is_petsc(item):
         from ..backends.petsc_input import adjoint_block
 
-        return adjoint_block(backend, item)
+        return adjoint_block(backend, name, item)
     if isinstance(item, Distributed) and item.adjoint_rows:
         return Distributed((item.shape[1], item.shape[0]), item.dtype, item.adjoint_rows, item.rows)
     with backend.group.together():
-        array = _prepared("C", item, backend, is_block=True)
+        array = _prepared(name, item, backend, is_block=True)
     return array.conj() if np.ndim(item) == 1 else array.conj().T
 
 

@@ -19,7 +19,7 @@ from ..systems.analysis import Analysis, analyse
 from ..systems.reduced_model import AccuracyWarning, ReducedModel
 from .inputs import is_petsc, open_backend, require_agreement
 from .solve import checked_options, exported
-from .system_input import feedthrough, gramian_equations, matrices_of
+from .system_input import gramian_equations, matrices_of, sampling_time
 from .types import Communicator, Local, Matrix, SolveOptions, StateSpace, Unpack
 
 
@@ -29,6 +29,7 @@ def hankel_singular_values(
     C: Matrix | None = None,
     E: Matrix | None = None,
     *,
+    dt: float | None = None,
     comm: Communicator | None = None,
     **options: Unpack[SolveOptions],
 ) -> np.ndarray:
@@ -39,8 +40,11 @@ def hankel_singular_values(
 
     B is n×m and C is p×n. A `Vec` or `BV` given for C holds the columns of C*. In place of the matrices, A may be
     one object that has them as members, such as a `StateSpace`. The options are those of `solve_lyapunov`.
+
+    With a sampling time `dt`, x' stands for the next state. E may have the zero rows and columns of a descriptor
+    system of index 1.
     """
-    return _analysed({"A": A, "B": B, "C": C, "E": E}, comm, options, None)[0].values
+    return _analysed({"A": A, "B": B, "C": C, "E": E, "dt": dt}, comm, options, None)[0].values
 
 
 @overload
@@ -51,6 +55,7 @@ def balanced_truncation(
     E: Local | None = None,
     *,
     D: Local | None = None,
+    dt: float | None = None,
     order: int | None = None,
     max_error: float | None = None,
     comm: Communicator | None = None,
@@ -64,6 +69,7 @@ def balanced_truncation(
     E: Matrix | None = None,
     *,
     D: Local | None = None,
+    dt: float | None = None,
     order: int | None = None,
     max_error: float | None = None,
     comm: Communicator | None = None,
@@ -76,6 +82,7 @@ def balanced_truncation(
     E: Matrix | None = None,
     *,
     D: Local | None = None,
+    dt: float | None = None,
     order: int | None = None,
     max_error: float | None = None,
     comm: Communicator | None = None,
@@ -90,7 +97,7 @@ def balanced_truncation(
     max_error
         In place of `order`: the fewest states whose `error_bound` is within this. It is absolute, in the H∞ norm.
     """
-    model = _analysed({"A": A, "B": B, "C": C, "E": E, "D": D}, comm, options, (order, max_error))[1]
+    model = _analysed({"A": A, "B": B, "C": C, "E": E, "D": D, "dt": dt}, comm, options, (order, max_error))[1]
     assert model is not None
     return model
 
@@ -104,11 +111,11 @@ def _analysed(
     ) as backend:
         with backend.group.together():
             system, notes = matrices_of(given)
+            dt = sampling_time(system)
             order, max_error = checked_request(*request) if request else (None, None)
         require_agreement(backend, {"order": order, "max_error": max_error})
         options: Options = checked_options(backend, keywords)
-        equations = gramian_equations(backend, system)
-        D = feedthrough(system.get("D"), equations) if request else None
+        equations, D = gramian_equations(backend, system if request else system | {"D": None}, notes.append)
         journals = [Journal(notes=notes), Journal()]
         analysis = analyse(equations, options, journals, Clock(options.max_time), order, max_error, D)
         as_bv, layouts, model = any(map(is_petsc, system.values())), equations[0].layouts, analysis.model
@@ -117,7 +124,7 @@ def _analysed(
             raise ConvergenceError(exported(analysis.failure(gramians), layouts, as_bv))
         if model:
             left, right = (factors.exported(layouts[0], rows, as_bv) for rows in (model.left, model.right))
-            model = replace(model, left=left, right=right)
+            model = replace(model, left=left, right=right, dt=dt)
     for text, error in analysis.shortfalls:
         warnings.warn(AccuracyWarning(text, error), stacklevel=3)
     return analysis, model

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
+from functools import partial
 from typing import Any, overload
 
 import numpy as np
@@ -12,26 +13,52 @@ from ..backends import factors
 from ..backends.base import Backend, Layout
 from ..backends.factors import BV
 from ..driver.solve import solve_equation
+from ..equations.base import Equation
 from ..runtime.options import Options
 from ..solution import ConvergenceError, Solution
 from ..state.clock import Clock
 from ..state.journal import Journal
 from .inputs import build_equation, is_petsc, open_backend, require_agreement
+from .riccati_input import riccati_equation
 from .types import Communicator, Local, Matrix, SolveOptions, Unpack
 
 
 @overload
 def solve_sylvester(
-    A: Local, B: Local, C: Local, D: Local, *, comm: Communicator | None = None, **options: Unpack[SolveOptions]
+    A: Local,
+    B: Local,
+    C: Local,
+    D: Local,
+    *,
+    E: Local | None = None,
+    F: Local | None = None,
+    comm: Communicator | None = None,
+    **options: Unpack[SolveOptions],
 ) -> Solution[np.ndarray]: ...
 @overload
 def solve_sylvester(
-    A: Matrix, B: Matrix, C: Matrix, D: Matrix, *, comm: Communicator | None = None, **options: Unpack[SolveOptions]
+    A: Matrix,
+    B: Matrix,
+    C: Matrix,
+    D: Matrix,
+    *,
+    E: Matrix | None = None,
+    F: Matrix | None = None,
+    comm: Communicator | None = None,
+    **options: Unpack[SolveOptions],
 ) -> Solution[BV]: ...
 def solve_sylvester(
-    A: Matrix, B: Matrix, C: Matrix, D: Matrix, *, comm: Communicator | None = None, **options: Unpack[SolveOptions]
+    A: Matrix,
+    B: Matrix,
+    C: Matrix,
+    D: Matrix,
+    *,
+    E: Matrix | None = None,
+    F: Matrix | None = None,
+    comm: Communicator | None = None,
+    **options: Unpack[SolveOptions],
 ) -> Solution[np.ndarray] | Solution[BV]:
-    """Solve A X + X B + C D* = 0 for a low-rank X. Collective on PETSc input or with `comm`.
+    """Solve A X F + E X B + C D* = 0 for a low-rank X. Collective on PETSc input or with `comm`.
 
     Parameters
     ----------
@@ -39,6 +66,8 @@ def solve_sylvester(
         n×n and m×m: SciPy sparse matrices, NumPy arrays, `LinearOperator`s or PETSc `Mat`s.
     C, D
         n×s and m×s: arrays (1-D is one column), sparse matrices, dense `Mat`s, `Vec`s or `BV`s.
+    E, F
+        Invertible mass matrices of the sizes of A and B, and of any of their types. Each defaults to the identity.
     comm
         Distribute NumPy and SciPy input, which every rank passes whole, over this mpi4py communicator.
     method : str
@@ -64,7 +93,7 @@ def solve_sylvester(
     ConvergenceError
         If `tol` is missed. Its `solution` is the best one found.
     """
-    return _solve({"A": A, "B": B, "C": C, "D": D}, False, comm, options)
+    return _solve({"A": A, "B": B, "C": C, "D": D} | _given(E=E, F=F), build_equation, comm, options)
 
 
 @overload
@@ -105,8 +134,108 @@ def solve_lyapunov(
     identity. With `psd=True` the result is positive semidefinite, and its residual is certified after
     the projection. Everything else is as in `solve_sylvester`.
     """
-    optional = {name: item for name, item in (("S", S), ("E", E)) if item is not None}
-    return _solve({"A": A, "C": C} | optional, bool(trans), comm, options)
+    return _solve({"A": A, "C": C} | _given(S=S, E=E), partial(build_equation, trans=bool(trans)), comm, options)
+
+
+@overload
+def solve_stein(
+    A: Local,
+    C: Local,
+    S: Local | None = None,
+    E: Local | None = None,
+    trans: bool = False,
+    *,
+    comm: Communicator | None = None,
+    **options: Unpack[SolveOptions],
+) -> Solution[np.ndarray]: ...
+@overload
+def solve_stein(
+    A: Matrix,
+    C: Matrix,
+    S: Local | None = None,
+    E: Matrix | None = None,
+    trans: bool = False,
+    *,
+    comm: Communicator | None = None,
+    **options: Unpack[SolveOptions],
+) -> Solution[BV]: ...
+def solve_stein(
+    A: Matrix,
+    C: Matrix,
+    S: Local | None = None,
+    E: Matrix | None = None,
+    trans: bool = False,
+    *,
+    comm: Communicator | None = None,
+    **options: Unpack[SolveOptions],
+) -> Solution[np.ndarray] | Solution[BV]:
+    """Solve A X A* - E X E* + C S C* = 0, or with `trans` A* X A - E* X E + C S C* = 0.
+
+    This is the Lyapunov equation of discrete time, and everything is as in `solve_lyapunov`.
+    """
+    build = partial(build_equation, trans=bool(trans), discrete=True)
+    return _solve({"A": A, "C": C} | _given(S=S, E=E), build, comm, options)
+
+
+@overload
+def solve_riccati(
+    A: Local,
+    B: Local,
+    C: Local,
+    E: Local | None = None,
+    *,
+    R: Local | None = None,
+    K0: Local | None = None,
+    comm: Communicator | None = None,
+    **options: Unpack[SolveOptions],
+) -> Solution[np.ndarray]: ...
+@overload
+def solve_riccati(
+    A: Matrix,
+    B: Matrix,
+    C: Matrix,
+    E: Matrix | None = None,
+    *,
+    R: Local | None = None,
+    K0: Matrix | None = None,
+    comm: Communicator | None = None,
+    **options: Unpack[SolveOptions],
+) -> Solution[BV]: ...
+def solve_riccati(
+    A: Matrix,
+    B: Matrix,
+    C: Matrix,
+    E: Matrix | None = None,
+    *,
+    R: Local | None = None,
+    K0: Matrix | None = None,
+    comm: Communicator | None = None,
+    **options: Unpack[SolveOptions],
+) -> Solution[np.ndarray] | Solution[BV]:
+    """Solve A* X E + E* X A - E* X B R⁻¹ B* X E + C* C = 0 for the stabilising X.
+
+    The result's `feedback` K gives the input u = -K x that minimises the integral of ‖C x‖² + u* R u for
+    E x' = A x + B u. Its `notes` say how the closed loop was tested. One that is found unstable has not converged.
+
+    Parameters
+    ----------
+    B, C
+        n×m and p×n. A `Vec` or `BV` given for C holds the columns of C*.
+    E
+        Invertible, or with the zero rows and columns of a descriptor system of index 1.
+    R
+        A small positive definite array. A number or a vector stands for a diagonal. The default is the identity.
+    K0
+        A stabilising feedback to start from, m×n or a `BV` of its adjoint. It is needed only if A has unstable
+        modes that C does not see.
+
+    Everything else is as in `solve_sylvester`.
+    """
+    return _solve({"A": A, "B": B, "C": C} | _given(E=E, R=R, K0=K0), riccati_equation, comm, options)
+
+
+def _given(**inputs: Any) -> dict[str, Any]:
+    return {name: item for name, item in inputs.items() if item is not None}
 
 
 def checked_options(backend: Backend, keywords: Mapping[str, Any]) -> Options:
@@ -116,11 +245,11 @@ def checked_options(backend: Backend, keywords: Mapping[str, Any]) -> Options:
     return options
 
 
-def _solve(inputs: dict[str, Any], trans: bool, comm: Any, keywords: Mapping[str, Any]) -> Solution:
+def _solve(inputs: dict[str, Any], build: Callable[..., Equation], comm: Any, keywords: Mapping[str, Any]) -> Solution:
     with open_backend(inputs, comm) as backend:
         options = checked_options(backend, keywords)
         journal, notes = Journal(), list[str]()
-        equation = build_equation(backend, inputs, trans, notes.append)
+        equation = build(backend, inputs, note=notes.append)
         as_bv = any(is_petsc(item) for item in inputs.values())
         solution = exported(
             solve_equation(equation, options, journal, Clock(options.max_time)), equation.layouts, as_bv
@@ -135,4 +264,7 @@ def exported(solution: Solution, layouts: list[Layout], as_bv: bool) -> Solution
     """The solution with factors that outlive the back end. Collective."""
     pairs = zip(layouts, (solution.left, solution.right), strict=False)
     sides = [factors.exported(layout, rows, as_bv) for layout, rows in pairs]
-    return replace(solution, left=sides[0], right=sides[-1])
+    feedback = None if solution.feedback is None else factors.exported(layouts[0], solution.feedback, as_bv)
+    if isinstance(feedback, np.ndarray):
+        feedback = feedback.conj().T
+    return replace(solution, left=sides[0], right=sides[-1], feedback=feedback)

@@ -1,21 +1,29 @@
-"""Check a system as the caller holds it, and make its two Lyapunov equations."""
+"""Check a system as the caller holds it, and make the equations of its Gramians."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+import numbers
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
 from ..backends.base import Backend
+from ..coefficients.descriptor import regularised
 from ..equations.base import Equation
 from ..errors import InputError
+from ..linalg.tall import inner
+from ..runtime.options import checked_number
 from .inputs import Adjoint, Distributed, build_equation, is_petsc, shape_of
+
+Note = Callable[[str], None]
 
 
 def matrices_of(given: dict[str, Any]) -> tuple[dict[str, Any], list[str]]:
-    """The matrices that are there, from the arguments or from the one object given for A; and its reader's notes."""
+    """The matrices and `dt` that are there, from the arguments or the one object given for A; and its notes."""
     matrices = {name: item for name, item in given.items() if item is not None}
     if "B" in matrices and "C" in matrices:
         return matrices, []
@@ -25,7 +33,9 @@ def matrices_of(given: dict[str, Any]) -> tuple[dict[str, Any], list[str]]:
             "give the matrices A, B and C, or one object with those members, such as a StateSpace or what "
             f"read_system returns; this is a {type(system).__name__} with {' and '.join(matrices) or 'nothing else'}"
         )
-    require_continuous(getattr(system, "dt", None) or getattr(system, "sampling_time", None))
+    own = getattr(system, "dt", None) or getattr(system, "sampling_time", None)
+    if own and matrices.setdefault("dt", own) != own:
+        raise InputError(f"the system has the sampling time {own}, and dt={matrices['dt']} was given")
     for name in "ABCDE":
         if (member := getattr(system, name, None)) is None:
             if name in "ABC":
@@ -37,51 +47,79 @@ def matrices_of(given: dict[str, Any]) -> tuple[dict[str, Any], list[str]]:
     return matrices, list(getattr(system, "notes", []))
 
 
-def require_continuous(sampling_time: Any) -> None:
-    if sampling_time:
-        raise InputError(
-            f"the system is discrete-time (its sampling time is {sampling_time}), and distkrylov solves only "
-            "continuous-time systems. If it is continuous after all, leave out its Ts or dt"
-        )
+def sampling_time(system: dict[str, Any]) -> float | None:
+    """None in continuous time. True and -1, which other libraries take for an unknown one, count as 1."""
+    dt = system.get("dt")
+    if isinstance(dt, bool | np.bool_) or (isinstance(dt, numbers.Real) and dt == -1):
+        return 1.0 if dt else None
+    return checked_number("dt", dt, "a sampling time, or 0 for continuous time", float, lambda x: x >= 0) or None
 
 
-def gramian_equation(
-    backend: Backend, system: dict[str, Any], gramian: str, note: Callable[[str], None] = lambda _: None
-) -> Equation:
+def admit_complex(backend: Backend, system: dict[str, Any]) -> None:
+    """One complex part makes all of them complex, so the embedded back end must know before it takes the first."""
+    for name, item in system.items():
+        if backend.name == "serial" and name not in ("D", "dt"):
+            with suppress(ValueError):  # a ragged list is refused later
+                backend.admit(name, np.dtype(complex if np.iscomplexobj(item) else float))
+
+
+def gramian_equation(backend: Backend, system: dict[str, Any], gramian: str, note: Note = lambda _: None) -> Equation:
     """Collective."""
-    observability = gramian == "observability"
-    inputs = {name: system[name] for name in "AE" if name in system}
-    inputs["C"] = Adjoint(system["C"]) if observability else system["B"]
-    return build_equation(backend, inputs, observability, note, label="C*" if observability else "B")
+    return with_regular_mass(_as_given(backend, system, gramian, note), note)[0]
 
 
 def gramian_equations(
-    backend: Backend, system: dict[str, Any], note: Callable[[str], None] = lambda _: None
-) -> list[Equation]:
-    """Both, so that neither is solved before all the input has been checked. Collective."""
-    for name in "ABCE":  # one complex block makes both equations complex
-        if backend.name == "serial" and name in system and np.iscomplexobj(system[name]):
-            backend.admit(name, np.dtype(complex))
+    backend: Backend, system: dict[str, Any], note: Note = lambda _: None
+) -> tuple[list[Equation], np.ndarray]:
+    """Both, so that neither is solved before all the input has been checked; and the feed-through. Collective."""
+    admit_complex(backend, system)
     with backend.group.together():
         _refuse_feedthrough_as_mass(system)
-    return [gramian_equation(backend, system, gramian, note) for gramian in ("controllability", "observability")]
+    inputs, outputs = (_as_given(backend, system, gramian, note) for gramian in ("controllability", "observability"))
+    with backend.group.together():
+        D = _feedthrough(system.get("D"), outputs.factors[0].shape[1], inputs.factors[0].shape[1])
+    inputs, direct = with_regular_mass(inputs, note)
+    if direct is not None:
+        A, E = (M.adjoint(name) for name, M in inputs.parts().items())
+        A.is_movable, E.is_movable = inputs.operators[0].is_movable, inputs.operators[0].is_movable
+        outputs = replace(outputs, operators=[A], masses=[E])
+        through = backend.group.sum(inner(outputs.factors[0], direct))
+        D = D + (through if through.imag.any() else through.real)
+    return [inputs, outputs], D
 
 
-def feedthrough(D: Any, equations: Sequence[Equation]) -> np.ndarray:
-    """D as a p×m array. Collective."""
-    inputs, outputs = (equation.factors[0].shape[1] for equation in equations)
-    with equations[0].backend.group.together():
-        if is_petsc(D):
-            raise InputError("D must be a small NumPy array, which every rank passes whole")
-        array = _whole(0.0 if D is None else D)
-        if array.dtype.kind not in "biufc" or not np.isfinite(array).all():
-            raise InputError("D must be a matrix of finite numbers")
-        if array.size == 1 and not array.any():
-            array = np.zeros((outputs, inputs))
-        if array.ndim < 2 and array.size == inputs * outputs and 1 in (inputs, outputs):
-            array = array.reshape(outputs, inputs)
-        if array.shape != (outputs, inputs):
-            raise InputError(f"D has shape {array.shape}, but the system has {outputs} outputs and {inputs} inputs")
+def with_regular_mass(equation: Equation, note: Note) -> tuple[Equation, np.ndarray | None]:
+    """The equation of a descriptor system once its block's direct part in the states is out; and that. Collective."""
+    (A,), (E,), (block,) = equation.operators, equation.masses, equation.factors
+    if not E or not (regular := regularised(A, E, block, equation.discrete)):
+        return equation, None
+    note(
+        f"E is singular: the system is taken as a descriptor system of index 1, with {regular.constraints} constraints"
+    )
+    return replace(equation, operators=[regular.A], masses=[regular.E], factors=[regular.block]), regular.direct
+
+
+def _as_given(backend: Backend, system: dict[str, Any], gramian: str, note: Note) -> Equation:
+    observability = gramian == "observability"
+    inputs = {name: system[name] for name in "AE" if name in system}
+    inputs["C"] = Adjoint(system["C"]) if observability else system["B"]
+    with backend.group.together():
+        discrete = sampling_time(system) is not None
+    return build_equation(backend, inputs, observability, note, "C*" if observability else "B", discrete)
+
+
+def _feedthrough(D: Any, outputs: int, inputs: int) -> np.ndarray:
+    if is_petsc(D):
+        raise InputError("D must be a small NumPy array, which every rank passes whole")
+    array = _whole(0.0 if D is None else D)
+    if array.dtype.kind not in "biufc" or not np.isfinite(array).all():
+        raise InputError("D must be a matrix of finite numbers")
+    if array.size == 1 and not array.any():
+        array = np.zeros((outputs, inputs))
+    if array.ndim < 2 and array.size == inputs * outputs and 1 in (inputs, outputs):
+        array = array.reshape(outputs, inputs)
+    if array.shape != (outputs, inputs):
+        raise InputError(f"D has shape {array.shape}, but the system has {outputs} outputs and {inputs} inputs")
     return np.array(array, np.result_type(array, float))
 
 

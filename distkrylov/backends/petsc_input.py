@@ -112,11 +112,11 @@ def block_rows(backend: Backend, name: str, item: Any) -> tuple[Layout, np.ndarr
     return layout, rows
 
 
-def adjoint_block(backend: Backend, item: Any) -> Any:
+def adjoint_block(backend: Backend, name: str, item: Any) -> Any:
     """The conjugate transpose of a p×n `Mat`, freed with the back end. A `Vec` or `BV` is one already."""
     if not isinstance(item, PETSc.Mat):
         return item
-    shape_of("C", item)
+    shape_of(name, item)
     adjoint = item.transpose(PETSc.Mat())
     adjoint.conjugate()
     return ShellOperator(row_layout(backend, adjoint), adjoint, owned=True).mat

@@ -20,7 +20,7 @@ PROBLEMS = {"convdiff": (25, 264), "laplace": (100, 96), "laplace-exp": (100, 25
 HEAT, HEAT_POINTS = "heat", 20
 #: The paper's budget at n=80.
 LARGE_CONVDIFF_MEM_MAX = 324
-MATRICES = "ABCDES"
+MATRICES, REGULATOR = "ABCDEFS", ("R", "K0")
 #: Those that may be given beside --system.
 JOINING = "BCDE"
 
@@ -76,12 +76,14 @@ def solver_parser(name: str, description: str | None) -> Parser:
 
     add = parser.add_argument_group("your own equation, from files (FILE or FILE:VARIABLE)").add_argument
     add("--A", metavar="FILE", help="n×n")
-    add("--B", metavar="FILE", help="m×m: solve A X + X B + C D* = 0")
+    add("--B", metavar="FILE", help="m×m: solve A X F + E X B + C D* = 0")
     add("--C", metavar="FILE", help="n×s; without --B, solve A X E* + E X A* + C S C* = 0")
     add("--D", metavar="FILE", help="m×s")
-    add("--E", metavar="FILE", help="the mass matrix of a Lyapunov equation")
+    add("--E", metavar="FILE", help="n×n, the mass matrix that goes with A")
+    add("--F", metavar="FILE", help="m×m, the one that goes with B")
     add("--S", metavar="FILE", help="s×s Hermitian")
     add("--trans", action="store_true", help="solve A* X E + E* X A + C S C* = 0")
+    add("--stein", action="store_true", help="discrete time: solve A X A* - E X E* + C S C* = 0")
     add(
         "--system",
         metavar="FILE",
@@ -89,6 +91,11 @@ def solver_parser(name: str, description: str | None) -> Parser:
         "files. --B, --C, --D and --E may join it",
     )
     add("--gramian", choices=("controllability", "observability"), help="of the system (controllability)")
+
+    add = parser.add_argument_group("a regulator for --system, or for --A, --B (n×m), --C (p×n) and --E").add_argument
+    add("--riccati", action="store_true", help="solve A* X E + E* X A - E* X B R⁻¹ B* X E + C* C = 0 for the feedback")
+    add("--R", metavar="FILE", help="m×m, the weight of the inputs (the identity)")
+    add("--K0", metavar="FILE", help="m×n, a stabilising feedback to start from")
 
     add = parser.add_argument_group("the solver").add_argument
     add("--tol", type=float, help="bound on the true relative residual (1e-6)")
@@ -131,6 +138,12 @@ def settle_source(args: argparse.Namespace) -> None:
         if args.gramian:
             raise InputError("a reduction needs both Gramians: leave out --gramian")
         args.reduce, args.max_error = checked_request(args.reduce, args.max_error)
+    if args.stein and not files and args.system is None:
+        raise InputError("--stein needs --A and --C, or --system: the built-in problems are in continuous time")
+    if args.riccati:
+        _check_regulator(args, both_gramians)
+    elif args.R or args.K0:
+        raise InputError("--R and --K0 need --riccati")
     if files:
         _check_files(args)
     elif args.problem == HEAT:
@@ -158,10 +171,22 @@ def _settle_heat(args: argparse.Namespace) -> None:
 def _check_files(args: argparse.Namespace) -> None:
     if args.A is None or args.C is None:
         raise InputError("an equation needs --A and --C. For a system with inputs and outputs, use --system")
+    if args.riccati:
+        return
     if (args.B is None) != (args.D is None):
         raise InputError("a Sylvester equation needs both --B and --D, and a Lyapunov equation neither")
-    if args.B is not None and (args.E or args.S or args.trans):
-        raise InputError("--E, --S and --trans are for Lyapunov equations, but --B was given")
+    if args.B is not None and (args.S or args.trans or args.stein):
+        raise InputError("--S, --trans and --stein are for Lyapunov equations, but --B was given")
+    if args.B is None and args.F:
+        raise InputError("--F is the mass matrix that goes with --B, in a Sylvester equation")
+
+
+def _check_regulator(args: argparse.Namespace, both_gramians: bool) -> None:
+    if not is_system(args) and None in (args.A, args.B, args.C):
+        raise InputError("--riccati needs --system, or --A, --B and --C, or --problem heat")
+    others = [f"--{name}" for name in ("gramian", "trans", "stein", "S", "F", "D") if getattr(args, name)]
+    if others or both_gramians:
+        raise InputError(f"--riccati does not go with {others[0] if others else '--hsv, --reduce or --max-error'}")
 
 
 def _settle_problem(args: argparse.Namespace) -> None:

@@ -82,6 +82,11 @@ def summary_text(summary: dict[str, Any]) -> str:
     rows = {
         "rank": summary["rank"],
         "residual": f"{summary['residual']:.2e} (a-priori bound {summary['residual_bound']:.2e})",
+        **(
+            {"feedback": f"to a relative error of about {error:.0e}"}
+            if (error := summary.get("feedback_error"))
+            else {}
+        ),
         "iterations": f"{summary['iterations']} ({summary['restarts']} restarts)",
         "matvecs": products,
         "memory": f"{summary['peak_vectors']} basis vectors, {in_units(summary['peak_rss_bytes'])} resident",

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import sys
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -54,14 +55,17 @@ def draw_response(
     if not triples:
         raise InputError("the response panel needs a reduced model, from --reduce or --max-error")
     arrays = [load_arrays(path, report) for report, _, path in triples]
-    models = [System(stored["A"], stored["B"], stored["C"], stored["D"]) for stored in arrays]
+    models = [
+        System(stored["A"], stored["B"], stored["C"], stored["D"], dt=report.get("dt"))
+        for stored, (report, _, _) in zip(arrays, triples, strict=True)
+    ]
     try:
         system = _full_system(triples[0][0], system_path)
     except _Unavailable as why:
         system = None
         print(f"note: the full model is not drawn, since {why}", file=sys.stderr)
     frequencies = _frequencies(models, system)
-    full = None if system is None else _response(system, frequencies)
+    full = None if system is None else _response(replace(system, dt=models[0].dt), frequencies)
     if full is not None:
         panel.plot(frequencies, _gains(full), color="0.75", linewidth=4, label="full model")
     for i, ((report, label, path), model) in enumerate(zip(triples, models, strict=True)):
@@ -102,11 +106,20 @@ def _full_system(report: dict[str, Any], path: str | None) -> System:
 
 
 def _frequencies(models: list[System], system: System | None) -> np.ndarray:
-    poles = np.concatenate([la.eigvals(model.A) if model.A.shape[0] else [-1.0] for model in models])
-    grid = np.geomspace(abs(poles).min() / 30, abs(poles).max() * 30, POINTS)
+    dt = models[0].dt
+
+    def rates(A: np.ndarray, E: np.ndarray | None = None) -> np.ndarray:
+        values = la.eigvals(A, E) if len(A) else np.zeros(0)
+        values = values[np.isfinite(values) & (values != 0)]
+        return np.log(values) / dt if dt else values
+
+    poles = np.concatenate([rates(np.asarray(model.A)) for model in models])
+    slowest, fastest = (abs(poles).min(), abs(poles).max()) if len(poles) else (1.0, 1.0)
+    highest = np.pi / dt if dt else 30 * fastest
+    grid = np.geomspace(min(slowest, highest) / 30, highest, POINTS)
     if system and system.A.shape[0] <= SMALL:  # the difference peaks at the modes that were dropped
-        A, E = (None if M is None else sp.csr_matrix(M).toarray() for M in (system.A, system.E))
-        poles = np.append(poles, la.eigvals(A, E))
+        E = None if system.E is None else sp.csr_matrix(system.E).toarray()
+        poles = np.append(poles, rates(sp.csr_matrix(system.A).toarray(), E))
     peaks = poles.imag[(poles.imag > grid[0]) & (poles.imag < grid[-1]) & (-poles.real < LIGHTLY_DAMPED * abs(poles))]
     return np.union1d(grid, peaks)
 
@@ -115,7 +128,8 @@ def _response(system: System, frequencies: np.ndarray) -> np.ndarray:
     assert system.B is not None and system.C is not None
     size, B = system.A.shape[0], sp.csr_matrix(system.B).toarray().astype(complex)
     A, E = sp.csc_matrix(system.A), sp.identity(size) if system.E is None else sp.csc_matrix(system.E)
-    states = (splu(sp.csc_matrix(1j * w * E - A)).solve(B) if size else B for w in frequencies)
+    points = np.exp(1j * frequencies * system.dt) if system.dt else 1j * frequencies
+    states = (splu(sp.csc_matrix(point * E - A)).solve(B) if size else B for point in points)
     return np.array([system.C @ X for X in states]) + (0 if system.D is None else system.D)
 
 

@@ -21,7 +21,8 @@ def store(
     head = summary(solution, equation.backend) | extra
     if output:
         solution = replace(solution, settings=describe_source(args) | solution.settings)
-        write_result(output, solution, list(zip(equation.layouts, (solution.left, solution.right), strict=False)), head)
+        factors = list(zip(equation.layouts, (solution.left, solution.right), strict=False))
+        write_result(output, solution, factors, solution.feedback, head)
     return head
 
 

@@ -10,16 +10,19 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..api.inputs import Distributed, build_equation
-from ..api.system_input import gramian_equation, require_continuous
+from ..api.riccati_input import LEFT_OUT, riccati_equation
+from ..api.system_input import gramian_equation
 from ..backends.base import Backend, Layout
 from ..equations.base import Equation
 from ..errors import InputError
 from ..problems import build_heat, build_problem
-from .arguments import HEAT, JOINING, MATRICES, is_system
+from .arguments import HEAT, JOINING, MATRICES, REGULATOR, is_system
 
 
 def load_equation(backend: Backend, args: argparse.Namespace, note: Callable[[str], None]) -> Equation:
     """Collective."""
+    if args.riccati:
+        return _load_regulator(backend, args, note)
     if is_system(args):
         gramian = args.gramian or "controllability"
         system = load_system(backend, args, "C" if gramian == "observability" else "B", note)
@@ -28,46 +31,58 @@ def load_equation(backend: Backend, args: argparse.Namespace, note: Callable[[st
         inputs = build_problem(backend, args.problem, args.n, args.seed, not args.unnormalized)
     else:
         inputs = {name: _load(backend, name, path) for name in MATRICES if (path := getattr(args, name)) is not None}
-    return build_equation(backend, inputs, args.trans, note)
+    return build_equation(backend, inputs, args.trans, note, discrete=args.stein)
+
+
+def _load_regulator(backend: Backend, args: argparse.Namespace, note: Callable[[str], None]) -> Equation:
+    system = load_system(backend, args, "BCD", note) if is_system(args) else {}
+    files = REGULATOR if is_system(args) else (*"ABCE", *REGULATOR)
+    system |= {name: _load(backend, name, path) for name in files if (path := getattr(args, name)) is not None}
+    if system.get("dt"):
+        raise InputError("the system is discrete-time, and --riccati solves the equation of continuous time")
+    if np.any(system.get("D")):
+        note(f"the system has a feed-through D. {LEFT_OUT}")
+    return riccati_equation(backend, system, note)
 
 
 def describe_source(args: argparse.Namespace) -> dict[str, Any]:
     """The flags that say which equation was solved."""
+    given = {name: value for name in (*REGULATOR, "riccati", "stein") if (value := getattr(args, name))}
     if args.problem == HEAT:
-        return {name: getattr(args, name) for name in ("problem", "n", "gramian")}
+        return {name: getattr(args, name) for name in ("problem", "n", "gramian")} | given
     if args.problem:
         return {name: getattr(args, name) for name in ("problem", "n", "seed", "unnormalized", "trans")}
-    return {name: value for name in (*MATRICES, "trans", "system", "gramian") if (value := getattr(args, name))}
+    return {name: value for name in (*MATRICES, "trans", "system", "gramian") if (value := getattr(args, name))} | given
 
 
 def load_system(backend: Backend, args: argparse.Namespace, needed: str, note: Callable[[str], None]) -> dict[str, Any]:
-    """A, E if there is one, and those of B, C and D that are `needed`. Collective."""
+    """A, E and dt if there are any, and those of B, C and D that are `needed`. Collective."""
     if args.problem == HEAT:
         return build_heat(backend, args.n)
     from ..readers.system import read_joined
 
     matrices: dict[str, Any] = {}
 
-    def read() -> tuple[list[str], Any, list[str]]:
+    def read() -> tuple[list[str], dict[str, Any], list[str]]:
         system = read_joined(args.system, {name: path for name in JOINING if (path := getattr(args, name))})
-        require_continuous(system.dt)
         for name in needed:
             if name != "D" and getattr(system, name) is None:
                 raise InputError(f"the system in {args.system} has no {name}: add it, or give it with --{name}")
         matrices.update({name: M for name in f"AE{needed}" if name != "D" and (M := getattr(system, name)) is not None})
-        return list(matrices), system.D, system.notes
+        small = {"D": system.D if "D" in needed else None, "dt": system.dt or args.stein}
+        return list(matrices), small, system.notes
 
-    names, D, notes = backend.group.decide(read)
+    names, small, notes = backend.group.decide(read)
     for text in notes:
         note(text)
-    return {name: _scattered(backend, matrices.get(name)) for name in names} | {"D": D}
+    return {name: _scattered(backend, matrices.get(name)) for name in names} | small
 
 
 def _load(backend: Backend, name: str, path: str) -> Any:
     from ..readers.read import open_rows, read_matrix
 
     group = backend.group
-    if name == "S":
+    if name in ("S", "R"):
         return group.decide(lambda: read_matrix(path))
     in_parallel = group.decide(lambda: open_rows(path) is not None)
     with group.together():

@@ -7,7 +7,7 @@ import json
 from pathlib import Path
 from typing import Any
 
-from ..api.system_input import feedthrough, gramian_equations
+from ..api.system_input import gramian_equations, sampling_time
 from ..backends.base import Backend
 from ..records import Reason
 from ..runtime.options import Options
@@ -28,7 +28,7 @@ def run_hankel(backend: Backend, args: argparse.Namespace, options: Options, dis
     """Returns the exit status. Collective."""
     beside = [Path(args.checkpoint)] if args.checkpoint else []
     outputs = [open_output(backend, _part_of(args.out, name), beside) if args.out else None for name in GRAMIANS]
-    equations = gramian_equations(backend, load_system(backend, args, "BC", display.note), display.note)
+    equations, _ = gramian_equations(backend, load_system(backend, args, "BC", display.note), display.note)
     analysis = analyse(equations, options, _journals(display), clock)
     gramians = [analysis.outcome.gramian(index) for index in range(2)]
     display.clear()
@@ -59,11 +59,13 @@ def run_reduction(backend: Backend, args: argparse.Namespace, options: Options, 
     """Returns the exit status. Collective."""
     output = open_output(backend, args.out, [Path(args.checkpoint)] if args.checkpoint else []) if args.out else None
     system = load_system(backend, args, "BCD", display.note)
-    equations, journals = gramian_equations(backend, system, display.note), _journals(display)
-    D, started = feedthrough(system.get("D"), equations), clock.seconds
+    equations, D = gramian_equations(backend, system, display.note)
+    journals, started = _journals(display), clock.seconds
     analysis = analyse(equations, options, journals, clock, args.reduce, args.max_error, D)
     display.clear()
     model, stop = analysis.model, analysis.outcome.stop
+    if model:
+        model.dt = sampling_time(system)
     head = _reduction_summary(analysis, journals) | environment(backend)
     head["seconds"] = clock.seconds - started
     if model and output and not (stop and stop.reason is Reason.SINGULAR):

@@ -1,6 +1,8 @@
-"""(A + shift · E)⁻¹ by the inner solver that the options ask for."""
+"""(A + shift · E)⁻¹ by the inner solver that the options ask for, under the side's feedback if it has one."""
 
 from __future__ import annotations
+
+from functools import partial
 
 import numpy as np
 
@@ -8,8 +10,11 @@ from ..backends.base import Operator, Resource, Solver
 from ..errors import InputError
 from ..inner.block_krylov import BlockKrylov
 from ..inner.shifted import shifted
+from ..linalg.tall import accumulate
+from ..records import Reason, SingularMatrix
 from ..runtime.meter import phase
 from ..runtime.options import MULTIGRID, Options
+from .closed_loop import ClosedLoop
 from .multigrid_solver import MultigridSolver
 from .recycling import Recycler
 from .side import Side
@@ -70,6 +75,8 @@ class Inverse(Resource):
         # CG, ICC and Cholesky want the positive sign.
         self._scale = traits.sign if definite else 1.0
         self._operator: Operator | None = None
+        #: The version of the feedback K, and the open loop's solution with it.
+        self._response = -1, np.zeros((0, 0))
         self.layout = side.layout.doubled() if shift.imag and side.backend.dtype.kind != "c" else side.layout
         with phase("factorization"):
             if of_adjoint and self.is_direct and (solver := of_adjoint.solver.adjoint()):
@@ -138,9 +145,49 @@ class Inverse(Resource):
         with phase("inner_solves"):
             self.solver.solve(B, out, scratch)
             out *= self._scale
+            if (loop := self.side.loop) and not loop.is_open:
+                self._close(loop, out, scratch)
+
+    def _close(self, loop: ClosedLoop, out: np.ndarray, scratch: np.ndarray) -> None:
+        """By Sherman, Morrison and Woodbury: V + Z (I - G* Z)⁻¹ G* V, where Z is the open loop's solution with K."""
+        doubled = self.layout is not self.side.layout
+
+        def seen(X: np.ndarray) -> np.ndarray:
+            return loop.seen(X[::2]) + 1j * loop.seen(X[1::2]) if doubled else loop.seen(X)
+
+        coefficients = open_loop = seen(out)
+        for _ in range(2):  # an inexact Z is made for the coefficients that it is expected to get
+            expected, Z = coefficients, self._solve_with_feedback(loop, coefficients, scratch)
+            coefficients = loop.group.decide(partial(_capacitance_solve, seen(Z), open_loop))
+            if np.linalg.norm(coefficients) <= 3 * np.linalg.norm(expected):
+                break
+        accumulate(out, Z, coefficients.real if doubled else coefficients)
+        if doubled:
+            out[::2] -= Z[1::2] @ coefficients.imag
+            out[1::2] += Z[::2] @ coefficients.imag
+
+    def _solve_with_feedback(self, loop: ClosedLoop, coefficients: np.ndarray, scratch: np.ndarray) -> np.ndarray:
+        solver = self.solver
+        is_inexact = isinstance(solver, MultigridSolver) and solver.allowed is not None
+        if is_inexact or self._response[0] != loop.version:
+            K, Z = (np.zeros((self.layout.local_size, loop.K.shape[1]), loop.K.dtype, order="F") for _ in range(2))
+            K[:: 1 + (self.layout is not self.side.layout)] = loop.K
+            if isinstance(solver, MultigridSolver) and is_inexact:
+                solver.solve_for_term(K, Z, scratch, coefficients)
+            else:
+                solver.solve(K, Z, scratch)
+            self._response = loop.version, self._scale * Z
+        return self._response[1]
 
     def release(self) -> None:
         if hasattr(self, "solver"):
             self.solver.free()
         if self._operator:
             self._operator.free()
+
+
+def _capacitance_solve(seen: np.ndarray, rhs: np.ndarray) -> np.ndarray:
+    try:
+        return np.linalg.solve(np.eye(len(seen)) - seen, rhs)
+    except np.linalg.LinAlgError:
+        raise SingularMatrix(Reason.INNER_SOLVE, "the closed loop is singular") from None

@@ -48,18 +48,30 @@ class MultigridSolver(Solver):
         del self.krylov  # it refers to us
 
     def solve(self, B: np.ndarray, out: np.ndarray, scratch: np.ndarray) -> None:
+        self._solve(B, out, scratch, self.allowed, is_known=True)
+
+    def solve_for_term(self, B: np.ndarray, out: np.ndarray, scratch: np.ndarray, coefficients: np.ndarray) -> None:
+        """Only as well as it takes for out `coefficients` to be added to the last solution."""
+        assert self.allowed is not None
+        with np.errstate(divide="ignore", invalid="ignore"):
+            allowed = np.fmin.reduce(self.allowed / abs(coefficients), axis=1) / len(coefficients) ** 0.5
+        self._solve(B, out, scratch, np.nan_to_num(allowed, nan=np.inf), is_known=False)
+
+    def _solve(
+        self, B: np.ndarray, out: np.ndarray, scratch: np.ndarray, allowed: np.ndarray | None, is_known: bool
+    ) -> None:
         if self.shift.imag and self.backend.dtype.kind != "c":
             B, out, scratch = (
                 X.T.view(complex).T if X.size else np.empty((0, X.shape[1]), complex) for X in (B, out, scratch)
             )
-        if self.recycler and self.recycler.guess(self.shift, out):
+        if self.recycler and self.recycler.guess(self.shift, out, None if is_known else B):
             out *= self.sign
             self._multiply(out, residual := np.empty_like(out, order="F"))
             np.subtract(B, residual, out=residual)
-            self.krylov.solve(residual, correction := np.empty_like(residual), scratch, self.allowed)
+            self.krylov.solve(residual, correction := np.empty_like(residual), scratch, allowed)
             out += correction
         else:
-            self.krylov.solve(B, out, scratch, self.allowed)
+            self.krylov.solve(B, out, scratch, allowed)
         self.used_scratch = self.krylov.used_scratch
 
     def _multiply(self, X: np.ndarray, out: np.ndarray) -> None:

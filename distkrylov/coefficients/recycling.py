@@ -78,17 +78,21 @@ class Recycler:
             self._kept = np.empty((self.side.layout.local_size, columns), self.side.backend.dtype, order="F")
         return self._kept[:, :columns]
 
-    def guess(self, shift: complex, out: np.ndarray) -> bool:
-        """out = the Galerkin solution of (A + shift E) X = W, unless there is none for a block of this width."""
+    def guess(self, shift: complex, out: np.ndarray, block: np.ndarray | None = None) -> bool:
+        """out = the Galerkin solution of (A + shift E) X = W or `block`, unless there is none of this width."""
         k, split = self.count, out.dtype != self.side.backend.dtype
-        if not k or out.shape[1] != self.products.shape[1] - k:
+        if not k or (block is None and out.shape[1] != self.products.shape[1] - k):
             return False
+        overlap = self.products[0, :k, k:]
+        if block is not None:
+            rows = np.asfortranarray(block.real if split else block)
+            overlap = self.side.group.sum(np.vstack([inner(V, rows) for V in self.blocks]))
 
         def solve() -> np.ndarray:
             G, A, E = self.products[:, :k, :k]
             Q = whitening(G)
             shifted = adjoint(Q) @ (A + (shift if shift.imag else shift.real) * E) @ Q
-            Y = Q @ np.linalg.lstsq(shifted, adjoint(Q) @ self.products[0, :k, k:], rcond=None)[0]
+            Y = Q @ np.linalg.lstsq(shifted, adjoint(Q) @ overlap, rcond=None)[0]
             return np.hstack([Y.real, Y.imag]) if split else Y
 
         parts = np.empty((len(out), 2 * out.shape[1]), order="F") if split else out

@@ -16,6 +16,7 @@ from ..inner.multigrid import Hierarchy, guide_for, skew_sums
 from ..kernels.sweep import Pass
 from ..records import Stats
 from ..runtime.meter import phase
+from .closed_loop import ClosedLoop
 from .traits import IDENTITY, examine
 
 
@@ -26,7 +27,10 @@ class Side:
         self.name, self.A, self.E, self.stats = name, A, E, stats
         self.layout, self.group, self.backend = A.layout, A.layout.group, A.backend
         self.traits = examine(A, name, stats)
-        self.mass_traits = examine(E, "E", stats) if E else IDENTITY
+        self.mass_name = "E" if name == "A" else "F"
+        self.mass_traits = examine(E, self.mass_name, stats) if E else IDENTITY
+        #: The feedback around A, if the equation has one. The products and solves of the methods then include it.
+        self.loop: ClosedLoop | None = None
         #: Whether A is known to have a null vector. A method that finds one says so here.
         self.is_singular = self.traits.conserves
         #: The side of the adjoint operators, whose operators and multigrid hierarchy then serve here too.
@@ -58,7 +62,8 @@ class Side:
     def require_regular_mass(self) -> None:
         if self.E and not self._mass_solver:
             mass, cheap = self.mass_traits, self.can_factor_cheaply
-            self._mass_solver = MassSolver(self.E, mass.hermitian and mass.sign > 0, mass.norm, self.stats, cheap)
+            definite = mass.hermitian and mass.sign > 0
+            self._mass_solver = MassSolver(self.E, definite, mass.norm, self.stats, cheap, self.mass_name)
 
     def count(self, calls: int, matvecs: int) -> None:
         if self.name == "A":
@@ -75,6 +80,12 @@ class Side:
             with phase("products"):
                 self.A.apply(X, out)
 
+    def multiply_closed(self, X: np.ndarray, out: np.ndarray) -> None:
+        """The same under the feedback, if there is one."""
+        self.multiply(X, out)
+        if self.loop:
+            self.loop.subtract(X, out)
+
     def compile(self) -> None:
         """For a method that will take many products."""
         with phase("setup"):
@@ -87,7 +98,7 @@ class Side:
     @property
     def fuses(self) -> bool:
         """Whether E⁻¹ A is a compiled product, which can take further stages in its sweep."""
-        return self.E is None and self.A.stages() is not None
+        return self.E is None and self.A.stages() is not None and (self.loop is None or self.loop.is_open)
 
     def multiply_with(self, X: np.ndarray, out: np.ndarray, add_stages: Callable[[Pass], Pass]) -> np.ndarray:
         """out = A X, and the stages. Returns this rank's part of their inner products."""
@@ -119,7 +130,7 @@ class Side:
             return [
                 None if traits.hermitian else M for M, traits in ((other.A, self.traits), (other.E, self.mass_traits))
             ]
-        pairs = (self.name, self.A, self.traits), ("E", self.E, self.mass_traits)
+        pairs = (self.name, self.A, self.traits), (self.mass_name, self.E, self.mass_traits)
         return [None if M is None or traits.hermitian else M.adjoint(name) for name, M, traits in pairs]
 
     @cached_property

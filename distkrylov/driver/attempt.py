@@ -7,13 +7,14 @@ import numpy as np
 from ..equations.base import UNDRIVEN
 from ..methods import METHODS, auto
 from ..records import REQUESTS, Reason, Stop
-from ..solution import WRONG_SIGN, is_far_from_psd
+from ..solution import is_far_from_psd, wrong_sign
 from ..state.run import Run
+from . import control
 from .certificate import Certificate
 from .singularity import has_no_solution, is_driven_at_rest
 
 #: No other method could do better after these.
-FINAL = (*REQUESTS, Reason.SINGULAR, Reason.MAX_RESTARTS, Reason.INDEFINITE, Reason.ROUNDING)
+FINAL = (*REQUESTS, Reason.SINGULAR, Reason.MAX_RESTARTS, Reason.INDEFINITE, Reason.ROUNDING, Reason.UNSTABLE)
 #: A singular equation shows as any of these.
 SYMPTOMS = (Reason.STAGNATED, Reason.ROUNDING, Reason.MEM_MAX, Reason.INNER_SOLVE, Reason.INDEFINITE)
 #: Restarts from the true residual that may fail to gain a tenth.
@@ -26,6 +27,9 @@ class Attempt:
     """Each method of the plan in turn works on the residual that the one before it left. Collective."""
 
     certificate: Certificate
+    feedback_error: float | None = None
+    #: Whether its solution was found in other units.
+    is_carried_back = False
 
     def __init__(self, run: Run) -> None:
         #: The caller's options. The run's are those of the method at work.
@@ -50,11 +54,16 @@ class Attempt:
             run.method, self.stop = self._plan[0].method, singular
             self.certify()
             return
+        if (loop := run.problem.loop) and loop.start is not None and not run.iterate.solution.rank:
+            run.options = self._plan[0].applied_to(self.options)
+            control.check_start(run, loop)
         while True:
             self._begin(*self._plan[:2])
             with run.problem.backend.stage(run.method):
-                self.stop = stop = self._refine()
-            if stop and self._may_be_singular(stop) and has_no_solution(run.problem, run.iterate, self.options):
+                self.stop = stop = self._start_from_feedback() or self._refine()
+            if stop and loop and stop.reason in (*SYMPTOMS, Reason.SINGULAR, Reason.UNSTABLE):
+                self.stop = stop = control.unreachable_mode(run, loop) or stop
+            elif stop and self._may_be_singular(stop) and has_no_solution(run.problem, run.iterate, self.options):
                 self.stop = stop = singular
             if stop and stop.reason is Reason.INNER_SOLVE and not run.next_method and run.problem.is_singular:
                 self._plan[1:] = auto.without_inverse(run)
@@ -68,13 +77,45 @@ class Attempt:
         self._restart(self.run.method, forecast_failed=False)
         self.solve()
 
-    def conclude(self) -> float:
+    def _settle_feedback(self) -> None:
+        """A small residual says little of a feedback that lies in slow modes, so go on until that has settled too."""
+        run, loop, asked = self.run, self.run.problem.loop, self.tol
+        while loop and not self.stop and (finer := control.finer_tolerance(run, loop, self.certificate.residual)):
+            before = run.iterate.solution.copy()
+            self.tighten(finer)
+            if self.certificate.residual_of(self.wanted_columns) <= asked:
+                before.free()
+            else:
+                run.iterate.solution.become(before)
+                self.certify()
+            if self.stop:
+                self.stop = None
+                break
+        self.tol = asked
+
+    def conclude(self, trims: bool = True) -> float:
         """Drop the columns that the solution does not need, and return the true residual of the rest."""
+        if not (loop := self.run.problem.loop) or self.stop or self.is_carried_back:
+            return self._keep_needed(trims)
+        self._settle_feedback()
+        self.run.linearize()
+        untrimmed, before = loop.K, self.certificate.residual
+        residual = self._keep_needed(trims)
+        self.feedback_error = control.feedback_error(self.run, loop, before, untrimmed)
+        if (self.feedback_error or 0) > self.options.tol**0.5:
+            error = self.feedback_error
+            self.run.journal.note(
+                f"the feedback may be off by {error:.0e} of its size, and the solve can go no further"
+            )
+        self.stop = control.verdict(self.run, residual)
+        return residual
+
+    def _keep_needed(self, trims: bool) -> float:
         iterate, certificate, stop = self.run.iterate, self.certificate, self.stop
         indefinite = stop is not None and stop.reason is Reason.INDEFINITE
         columns = np.arange(iterate.solution.rank) if indefinite else self.wanted_columns
         residual = certificate.residual_of(columns)
-        if stop is None and iterate.account.fixed is None:
+        if stop is None and iterate.account.fixed is None and trims:
             columns, residual = certificate.trim(columns, residual, self.tol)
         elif not residual <= 1:  # no approximation at all is better than this one
             columns = columns[:0]
@@ -88,6 +129,8 @@ class Attempt:
         run.clock.update_share = METHODS[choice.method].update_share
         run.next_method = successor.method if successor and self.options.method == "auto" else None
         run.watchdog = choice.watchdog(successor)
+        if run.problem.loop:
+            run.on_step = control.StallWatch(run, run.problem.loop)
         for text in choice.notes(self.options):
             run.journal.note(text)
 
@@ -114,6 +157,15 @@ class Attempt:
             run.iterate.solution.keep(np.arange(0))
             self.certify()
         self._restart(self._plan[0].method, forecast_failed=False)
+
+    def _start_from_feedback(self) -> Stop | None:
+        run, loop = self.run, self.run.problem.loop
+        if not loop or loop.start is None or run.iterate.solution.rank or run.method == "dense":
+            return None
+        stop = control.newton_step(run, loop)
+        self.certify()
+        self._restart(run.method, forecast_failed=False)
+        return stop
 
     def _refine(self) -> Stop | None:
         """Run the method until the true residual meets the tolerance, or say why it cannot."""
@@ -151,7 +203,7 @@ class Attempt:
 
     def _lack_of_progress(self, misses: list[float]) -> Stop | None:
         if self.run.options.psd and is_far_from_psd(self.certificate.values, self.certificate.residual):
-            return Stop(Reason.INDEFINITE, f"psd was asked for, but {WRONG_SIGN}")
+            return Stop(Reason.INDEFINITE, f"psd was asked for, but {wrong_sign(self.run.problem.equation.name)}")
         patience = 1 if self._at_rounding(misses[-1]) and not self.run.iterate.account.deferred else PATIENCE
         if len(misses) > patience and min(misses[-patience:]) > 0.9 * min(misses[:-patience]):
             return self._diagnose(misses[-1])

@@ -21,7 +21,7 @@ from ..state.clock import Clock
 from ..state.iterate import Iterate
 from ..state.journal import Journal
 from ..state.problem import Problem
-from ..store.folder import SIDES, Arrays, Store, on_rank_zero
+from ..store.folder import SIDES, Arrays, Store, on_rank_zero, version_for
 
 #: Without `checkpoint_every`, saving takes a tenth of the time that the work between two saves does.
 WORK_PER_SAVE = 10
@@ -75,6 +75,7 @@ class Checkpoints(Resource):
         if not self.units:  # in other units the residual's factors are not orthonormal, so it is computed anew
             arrays |= self._arrays("residual_", iterate.residual)
         manifest = {
+            "format_version": version_for(self.problem.given.name),
             "kind": self.problem.given.name,
             "equation": self.identity,
             "scale": self.problem.scale,

@@ -28,7 +28,7 @@ BLOWN_UP = 1e-3
 
 def is_driven_at_rest(problem: Problem) -> bool:
     """The commonest case, which needs no solve: Hermitian coefficients that conserve, and a net input. Collective."""
-    if not problem.is_singular or not all(side.traits.conserves and side.traits.hermitian for side in problem.sides):
+    if not problem.is_singular or not all(s.traits.conserves and s.traits.hermitian for s in problem.continuous.sides):
         return False
     return _is_driven(problem, [np.full((L.local_size, 1), L.size**-0.5) for L in problem.layouts])
 
@@ -40,6 +40,7 @@ def has_no_solution(problem: Problem, iterate: Iterate, options: Options) -> boo
     if not problem.scale:
         return False
     with phase("verification"):
+        problem = problem.continuous
         sides, parts = problem.sides, [iterate.solution, *filter(None, [iterate.residual])]
         pairs = [
             ritz_pairs(side, [problem.equation.factors[i][:, :1], *(M.factors[i][:, :LEADING_COLUMNS] for M in parts)])

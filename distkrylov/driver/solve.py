@@ -61,10 +61,13 @@ def solve_equation(
         else:
             with _begun(problem, equation, None, options, journal, clock, start) as attempt:
                 _advance(attempt, start)
-        residual = attempt.conclude()
+        # In the caller's units, a column that the residual can do without may still carry the feedback.
+        residual = attempt.conclude(trims=not (problem.loop and attempt.is_carried_back))
         with phase("ordering"):
             equation.restore_order(attempt.run.iterate.solution.factors)
-    return _solution(attempt, residual)
+        solution = _solution(attempt, residual)
+        solution.feedback = (equation.unordered or equation).feedback(solution.left, solution.core)
+    return solution
 
 
 def solve_scaled(
@@ -149,9 +152,13 @@ def _solve_through(
                 inner.stop = (start and start.stop) or Stop.at_rounding(residual)
                 break
             inner.tighten(min(reached, inner.tol) * options.tol / residual / 4)
-    stop = inner.stop
-    if stop and residual <= options.tol and stop.reason is not Reason.SINGULAR:
-        stop = None
+    stop, outer.is_carried_back = inner.stop, True
+    if stop and residual <= options.tol and stop.reason not in (Reason.SINGULAR, Reason.UNSTABLE):
+        stop = inner.stop = None
+    if scaled.loop and not stop:  # the closed loop is judged in the better units
+        inner.conclude(trims=False)
+        _carry_back(inner, outer, scalings)
+        stop, outer.feedback_error = inner.stop, inner.feedback_error
     outer.stop = Stop.at_rounding(residual) if stop and stop.reason is Reason.ROUNDING else stop
     problem.is_singular = scaled.is_singular
     if stop and stop.reason in SYMPTOMS and not options.checkpoint and not start:
@@ -182,6 +189,8 @@ def _solution(attempt: Attempt, residual: float) -> Solution:
         message = f"{run.method} converged: the true residual {residual:.2e} meets tol={options.tol:g}"
         if run.problem.is_singular:
             journal.note(NOT_UNIQUE)
+    elif stop.reason is Reason.UNSTABLE:
+        message = f"{run.method} found no stabilising solution (the true residual is {residual:.2e}): {stop.advice}"
     else:
         message = f"{run.method} missed tol={options.tol:g} with a true residual of {residual:.2e}; {stop.advice}"
     reached = options.tol if stop is None else max(options.tol, iterate.estimate, residual)
@@ -202,4 +211,5 @@ def _solution(attempt: Attempt, residual: float) -> Solution:
         resumed_from=journal.resumed_from,
         checkpointed=journal.checkpointed,
         equation=run.problem.equation.name,
+        feedback_error=attempt.feedback_error,
     )

@@ -10,6 +10,7 @@ from typing import ClassVar
 import numpy as np
 
 from ..backends.base import Backend, Layout, Operator
+from ..coefficients.closed_loop import ClosedLoop
 from ..coefficients.reordering import Reordering
 from ..coefficients.scaling import Scaling
 from ..coefficients.side import Side
@@ -34,6 +35,8 @@ class Equation(ABC):
     hermitian: ClassVar[bool]
     #: What the user is told if the equation has no unique solution.
     singular_advice: ClassVar[str]
+    #: Whether A is a step in time, and not a rate.
+    discrete: ClassVar[bool] = False
 
     operators: list[Operator]
     masses: list[Operator | None]
@@ -55,6 +58,26 @@ class Equation(ABC):
         """The coefficients by name, by which a checkpoint knows its equation."""
         named = [*zip("AB", self.operators, strict=False), *zip("EF", self.masses, strict=False)]
         return {name: operator for name, operator in named if operator is not None}
+
+    def blocks(self) -> dict[str, np.ndarray]:
+        """The same for this rank's rows of any tall data beside the right-hand side."""
+        return {}
+
+    def continuous(self) -> Equation:
+        """One in continuous time with the same solution and the same residual, for shifted solves. Collective."""
+        return self
+
+    def loop(self) -> ClosedLoop | None:
+        """A new open loop, if the equation has a feedback. Collective."""
+        return None
+
+    def feedback(self, factor: np.ndarray, core: np.ndarray) -> np.ndarray | None:
+        """This rank's rows of the adjoint of that feedback, for a solution. Collective."""
+        return None
+
+    def gathered(self, collect: Callable[[np.ndarray], np.ndarray]) -> Equation:
+        """With its `blocks` whole on rank 0, for `solve_dense`. Collective."""
+        return self
 
     def divided(self, scale: float) -> Equation:
         """The equation that X / scale solves."""

@@ -23,13 +23,15 @@ def identity(equation: Equation) -> dict[str, list]:
         operator.apply(pair[:, 1:].copy(order="F"), pair[:, 1:])
         G = group.sum(gram([pair]))
         found[name] = [float(G[0, 1].real), float(G[0, 1].imag), float(G[1, 1].real) ** 0.5]
-    ends = [
-        group.sum(inner(probe_block(L, 2, seed=2), F)) for L, F in zip(equation.layouts, equation.factors, strict=True)
-    ]
-    value = ends[0][0] @ equation.core @ adjoint(ends[-1][1])
-    size = np.linalg.norm(ends[0], axis=0) @ abs(equation.core) @ np.linalg.norm(ends[-1], axis=0)
-    found["right-hand side"] = [float(value.real), float(value.imag), float(size)]
-    return found
+    found["right-hand side"] = _probe(equation, equation.factors, equation.core)
+    return found | {name: _probe(equation, [G], np.eye(G.shape[1])) for name, G in equation.blocks().items()}
+
+
+def _probe(equation: Equation, factors: list[np.ndarray], core: np.ndarray) -> list[float]:
+    ends = [L.group.sum(inner(probe_block(L, 2, seed=2), F)) for L, F in zip(equation.layouts, factors, strict=True)]
+    value = ends[0][0] @ core @ adjoint(ends[-1][1])
+    size = np.linalg.norm(ends[0], axis=0) @ abs(core) @ np.linalg.norm(ends[-1], axis=0)
+    return [float(value.real), float(value.imag), float(size)]
 
 
 def differing_part(stored: dict[str, list], present: dict[str, list]) -> str | None:

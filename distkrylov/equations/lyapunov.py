@@ -6,8 +6,6 @@ import numpy as np
 import scipy.linalg as la
 
 from ..errors import InputError
-from ..linalg.small_solvers import DenseSolver, generalized_solver
-from ..linalg.tall import adjoint
 from .sylvester import Sylvester
 
 #: An S that was computed is Hermitian only to some thousand rounding errors.
@@ -23,18 +21,6 @@ class Lyapunov(Sylvester):
         "drives a mode of A that is on the imaginary axis, such as an integrator, or is mirrored in it. "
         "Damp that mode, or take its part out of the right-hand side"
     )
-
-    def _dense_solver(self, matrices: list[np.ndarray], masses: list[np.ndarray | None], damping: float) -> DenseSolver:
-        (A,), (E,) = matrices, masses
-        return (
-            super()._dense_solver(matrices, masses, damping)
-            if E is None
-            else generalized_solver(A - damping / 2 * E, E)
-        )
-
-    def _apply_dense(self, matrices: list[np.ndarray], masses: list[np.ndarray | None], X: np.ndarray) -> np.ndarray:
-        (A,), (E,) = matrices, masses
-        return super()._apply_dense(matrices, masses, X) if E is None else A @ X @ adjoint(E) + E @ X @ adjoint(A)
 
 
 def hermitian_core(S: np.ndarray, width: int) -> np.ndarray:

@@ -17,11 +17,17 @@ from ..linalg.tall import EPS, adjoint
 class Subspace(Protocol):
     """A basis V with E⁻¹ A V[:, :columns of relation] = V `relation`."""
 
+    #: Whether it can grow beyond its workspace.
+    is_endless: bool
+
     @property
     def relation(self) -> np.ndarray: ...
 
     def peek(self, coefficients: np.ndarray) -> np.ndarray | None:
         """This rank's rows of V `coefficients`, or None if the basis is not stored."""
+
+    def inputs(self) -> np.ndarray | None:
+        """V* G for those first columns and the G of the side's loop. None while the equation is linear."""
 
 
 class Projection(ABC):
@@ -30,6 +36,10 @@ class Projection(ABC):
     Y: np.ndarray
     #: L and R with Y = L R*, if it was found in that form. With one side, they span the same space.
     factors: list[np.ndarray] | None = None
+    #: What Y adds to X G, in the coordinates of the basis, if the equation has a feedback.
+    gain: np.ndarray | None = None
+    #: Whether it needs a solver that is too slow for a basis which grows without end.
+    is_dear = False
 
     def __init__(self, form: Form, spaces: Sequence[Subspace], starts: list[np.ndarray], core: np.ndarray) -> None:
         self.form, self.starts, self.core = form, starts, core

@@ -1,4 +1,4 @@
-"""A X + X B + C D* = 0."""
+"""A X F + E X B + C D* = 0."""
 
 from __future__ import annotations
 
@@ -10,8 +10,8 @@ import scipy.linalg as la
 
 from ..coefficients.side import Side
 from ..linalg.small_adi import solve_by_adi
-from ..linalg.small_solvers import DenseSolver, dense_solver, is_blown_up
-from ..linalg.symmetry import Form
+from ..linalg.small_solvers import DenseSolver, dense_solver, generalized_solver, is_blown_up
+from ..linalg.symmetry import Form, sandwich
 from ..linalg.tall import EPS, adjoint
 from ..records import Reason, Stop
 from .base import Equation
@@ -26,7 +26,7 @@ DAMPING_RATIO, DAMPED_STEPS = 30, 11
 
 
 class Sylvester(Equation):
-    """The operators are A and B*."""
+    """The operators are A and B*, and the masses E and F*."""
 
     name, hermitian = "sylvester", False
     singular_advice = (
@@ -74,10 +74,15 @@ class Sylvester(Equation):
             return X, False
 
     def _dense_solver(self, matrices: list[np.ndarray], masses: list[np.ndarray | None], damping: float) -> DenseSolver:
-        return dense_solver([M - damping / 2 * np.eye(len(M)) for M in matrices] if damping else matrices)
+        full = [np.eye(len(A)) if E is None else E for A, E in zip(matrices, masses, strict=True)]
+        damped = [A - damping / 2 * E for A, E in zip(matrices, full, strict=True)] if damping else matrices
+        if all(E is None for E in masses):
+            return dense_solver(damped)
+        return generalized_solver(list(zip(damped, full, strict=True)))
 
     def _apply_dense(self, matrices: list[np.ndarray], masses: list[np.ndarray | None], X: np.ndarray) -> np.ndarray:
-        return matrices[0] @ X + X @ adjoint(matrices[-1])
+        left, right, E, F = matrices[0] @ X, X @ adjoint(matrices[-1]), masses[0], masses[-1]
+        return (left if F is None else left @ adjoint(F)) + (right if E is None else E @ right)
 
 
 class SylvesterProjection(Projection):
@@ -87,18 +92,22 @@ class SylvesterProjection(Projection):
 
     def solve(self, accuracy: float = 0.0) -> float:
         with np.errstate(all="ignore"):  # a singular projection is found below
-            self.factors = solve_by_adi(self.squares, self.starts, self.core, accuracy) if accuracy else None
-            if self.factors is None:
-                self._solver = dense_solver(self.squares)
-                self.Y = Y = self._solver(self.F)
-            else:
-                self.Y = Y = self.factors[0] @ adjoint(self.factors[1])
+            self._solve(self.squares, self.starts, accuracy)
             weight = abs(self.relations[0]).max() + abs(self.relations[-1]).max()
-            if is_blown_up(Y, weight, self.F) or not weight:
-                return SINGULAR
-        # Equations 5, 6 and 13 of the paper.
-        below = self.form.size(self.couplings[0] @ Y)
-        beside = below if self.form.hermitian else self.form.size(Y @ adjoint(self.couplings[1]))
+            return SINGULAR if is_blown_up(self.Y, weight, self.F) or not weight else self._residual_norm()
+
+    def _solve(self, matrices: list[np.ndarray], starts: list[np.ndarray], accuracy: float) -> None:
+        self.factors = solve_by_adi(matrices, starts, self.core, accuracy) if accuracy else None
+        if self.factors is None:
+            self._solver = dense_solver(matrices)
+            self.Y = self._solver(sandwich(starts, self.core))
+        else:
+            self.Y = self.factors[0] @ adjoint(self.factors[1])
+
+    def _residual_norm(self) -> float:
+        """Equations 5, 6 and 13 of the paper."""
+        below = self.form.size(self.couplings[0] @ self.Y)
+        beside = below if self.form.hermitian else self.form.size(self.Y @ adjoint(self.couplings[1]))
         return math.hypot(below, beside) if self.form.norm == "fro" else max(below, beside)
 
     def refine(self) -> None:

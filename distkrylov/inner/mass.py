@@ -24,11 +24,21 @@ TEST_MARGIN = 1e-5
 TEST_STEPS = 150
 
 
+class SingularMass(InputError):
+    @classmethod
+    def of(cls, name: str, evidence: str) -> SingularMass:
+        return cls(
+            f"{name} is singular ({evidence}). The equation needs an invertible {name}. Hankel singular values, "
+            "reduction and the Riccati equation also take a descriptor system of index 1, whose E has a zero row and "
+            "a zero column for each algebraic equation. Otherwise eliminate the constraints first"
+        )
+
+
 class MassSolver:
     """Refuses a singular E. It factors E only to solve with it cheaply, or if nothing else can tell. Collective."""
 
-    def __init__(self, E: Operator, definite: bool, norm: float, stats: Stats, is_cheap: bool) -> None:
-        self.E, self.definite, self.stats = E, definite, stats
+    def __init__(self, E: Operator, definite: bool, norm: float, stats: Stats, is_cheap: bool, name: str = "E") -> None:
+        self.E, self.definite, self.stats, self.name = E, definite, stats, name
         self._solver: Solver | None = None
         self._iterative_vectors = 4 if definite and E.assembled else GMRES_VECTORS
         self._is_cheap = is_cheap
@@ -36,12 +46,12 @@ class MassSolver:
         with phase("setup"):
             sizes = np.asarray(abs(E.rows()).sum(axis=1)) if E.assembled else np.full((E.layout.local_size, 1), norm)
             if empty := int(E.layout.group.sum([float(np.sum(sizes == 0))])[0]):
-                raise _singular(f"{empty} of its rows {'is' if empty == 1 else 'are'} zero")
+                raise SingularMass.of(self.name, f"{empty} of its rows {'is' if empty == 1 else 'are'} zero")
             probe = sizes * probe_block(E.layout, 1, seed=1)  # row scaling does not count
             growth = self._test_by_iteration(probe, TEST_STEPS if can_factor else BlockKrylov.max_steps)
         if growth is None and not can_factor:
             raise InputError(
-                "E is singular, or too ill-conditioned for an iterative solve: "
+                f"{name} is singular, or too ill-conditioned for an iterative solve: "
                 "give it as a sparse matrix, on one rank or on a PETSc with MUMPS"
             )
         if growth is None:  # rounding can hide a zero pivot, but not the growth of a solve
@@ -49,7 +59,7 @@ class MassSolver:
             self.solve(probe)
             growth = self._size(probe)
         if not growth < SINGULAR_GROWTH:
-            raise _singular(f"its condition number is at least {growth:.0e}")
+            raise SingularMass.of(self.name, f"its condition number is at least {growth:.0e}")
 
     @property
     def vectors(self) -> int:
@@ -73,9 +83,9 @@ class MassSolver:
                 # A sparse copy, since a factorisation may set options on its matrix.
                 self._solver = self.E.backend.factor(shifted(self.E, None, 0.0, 1.0), self.definite)
         except SingularMatrix as failure:
-            raise _singular(failure.advice) from None
+            raise SingularMass.of(self.name, failure.advice) from None
         except Stop as failure:
-            raise InputError(f"cannot solve with E: {failure.advice}") from None
+            raise InputError(f"cannot solve with {self.name}: {failure.advice}") from None
         self._scratch = self.E.layout.allocate(0)
         self.stats.factorizations += 1
 
@@ -101,10 +111,3 @@ class MassSolver:
     def _size(self, x: np.ndarray) -> float:
         layout = self.E.layout
         return float(np.sqrt(layout.group.sum(gram([x]))[0, 0].real / layout.size))
-
-
-def _singular(evidence: str) -> InputError:
-    return InputError(
-        f"E is singular ({evidence}). The equation needs an invertible E: "
-        "eliminate the algebraic constraints of a descriptor system first"
-    )

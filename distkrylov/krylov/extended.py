@@ -20,18 +20,30 @@ class ExtendedSpace(PolynomialSpace):
     least_blocks, useful_blocks = 4, 8
     step_cost, solves = 10.0, True
 
-    def __init__(self, side: Side, budget: Budget, columns: int, options: Options, regular: bool = False) -> None:
-        """With `regular`, an A that only rounding keeps from being singular is refused too."""
+    def __init__(
+        self,
+        side: Side,
+        budget: Budget,
+        columns: int,
+        options: Options,
+        regular: bool = False,
+        inverted: Side | None = None,
+    ) -> None:
+        """With `regular`, an A that only rounding keeps from being singular is refused too.
+
+        In discrete time the slow modes are near 1, so the side that is `inverted` there has A - E for its A.
+        """
+        name, inverted = side.name if inverted in (None, side) else "A - E", inverted or side
         try:
-            if regular and side.is_singular:
+            if regular and inverted.is_singular:
                 raise SingularMatrix(Reason.INNER_SOLVE, "it is singular")
-            self.inverse = Inverse(side, options)
-            if regular and self.inverse.is_direct and self._grows_without_bound(side):
+            self.inverse = Inverse(inverted, options)
+            if regular and self.inverse.is_direct and self._grows_without_bound(inverted):
                 self.inverse.free()
                 raise SingularMatrix(Reason.INNER_SOLVE, "it is singular")
         except Stop as failure:
-            side.is_singular |= isinstance(failure, SingularMatrix)
-            raise Stop(failure.reason, f"EKSM must solve with {side.name}, but {failure.advice}") from None
+            inverted.is_singular |= isinstance(failure, SingularMatrix)
+            raise Stop(failure.reason, f"EKSM must solve with {name}, but {failure.advice}") from None
         own = self.inverse.solver.own_vectors
         columns = min(columns, budget.share - own)
         if columns < self.least_blocks:

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.linalg as la
 
+from ..coefficients.closed_loop import ClosedLoop
 from ..coefficients.side import Side
 from ..linalg.running_sum import Correction
 from ..linalg.tall import EPS, adjoint, combine, hermitian_part, inner
@@ -90,6 +91,10 @@ class PanelSpace(PolynomialSpace):
 
     def peek(self, coefficients: np.ndarray) -> np.ndarray | None:
         return super().peek(self._in_stored_columns(coefficients))
+
+    def _inputs(self, loop: ClosedLoop) -> np.ndarray:
+        stored = super()._inputs(loop)
+        return adjoint(self._in_stored_columns(np.eye(self.closed, dtype=stored.dtype))) @ stored
 
     def _in_stored_columns(self, coefficients: np.ndarray) -> np.ndarray:
         first, size = self._orthonormal, len(coefficients)

@@ -38,4 +38,8 @@ class Schedule:
     def _predict(self) -> float:
         now, distance = self._checks[-1]
         then, before = next((check for check in reversed(self._checks) if check[0] <= now - 3), self._checks[0])
-        return max(distance, 0.0) * (now - then) / (before - distance) if before > distance else math.inf
+        recent, overall = (
+            max(distance, 0.0) * (now - step) / (earlier - distance) if earlier > distance else math.inf
+            for step, earlier in ((then, before), self._checks[0])
+        )
+        return min(recent, 3 * overall)  # a Galerkin residual has spikes, which say nothing of what is left

@@ -5,10 +5,11 @@ from __future__ import annotations
 import numpy as np
 
 from ..backends.base import Resource
+from ..coefficients.closed_loop import ClosedLoop
 from ..coefficients.side import Side
 from ..linalg.gram_schmidt import Basis, Extension
 from ..linalg.running_sum import Correction
-from ..linalg.tall import combine
+from ..linalg.tall import adjoint, combine
 from ..runtime.meter import phase
 from ..state.budget import Budget
 
@@ -26,6 +27,8 @@ class PolynomialSpace(Resource):
     step_cost = 1.0
     #: Whether its columns go to a library's solver, which takes only packed ones.
     solves = False
+    #: Whether it can grow beyond its workspace.
+    is_endless = False
 
     def __init__(self, side: Side, budget: Budget, columns: int, short_recurrence: bool = False) -> None:
         super().__init__(side.backend)
@@ -88,6 +91,15 @@ class PolynomialSpace(Resource):
         combine([self.basis.columns[:, : len(coefficients)]], coefficients, out)
         return out
 
+    def inputs(self) -> np.ndarray | None:
+        """V* G for the closed columns. None while the equation is linear."""
+        loop = self.side.loop
+        return None if not loop or loop.is_held else self._inputs(loop)
+
+    def _inputs(self, loop: ClosedLoop) -> np.ndarray:
+        with phase("projected"):
+            return adjoint(loop.seen(self.basis.columns[:, : self.closed]))
+
     def _advance(self, window: int) -> Extension:
         basis, width = self.basis, self.width
 
@@ -113,7 +125,7 @@ class PolynomialSpace(Resource):
     def _multiply_newest(self, width: int) -> None:
         """Put M times the last columns of the basis after it."""
         block, image = self._newest(width)
-        self.side.multiply(block, image)
+        self.side.multiply_closed(block, image)
         self.side.solve_mass(image)
 
     def _newest(self, width: int) -> tuple[np.ndarray, np.ndarray]:

@@ -5,11 +5,12 @@ from __future__ import annotations
 import numpy as np
 
 from ..backends.base import Block
+from ..coefficients.closed_loop import ClosedLoop
 from ..coefficients.side import Side
 from ..kernels.sweep import team_for
 from ..linalg.gram_schmidt import Extension
 from ..linalg.running_sum import Correction
-from ..linalg.tall import accumulate, combine
+from ..linalg.tall import accumulate, adjoint, combine
 from ..runtime.meter import phase
 from ..state.budget import Budget
 from .space import PolynomialSpace
@@ -26,7 +27,7 @@ class WindowedSpace(PolynomialSpace):
     """
 
     least_blocks = useful_blocks = 3
-    step_cost = 0.0
+    step_cost, is_endless = 0.0, True
 
     def __init__(self, side: Side, budget: Budget, columns: int, archive_columns: int = 0) -> None:
         """Up to `archive_columns` retired columns are kept. If that is all of them, no second pass is needed."""
@@ -46,7 +47,7 @@ class WindowedSpace(PolynomialSpace):
         return self.closed == 0 or self.size + self.width <= limit
 
     def start(self, rows: np.ndarray) -> np.ndarray:
-        self._rows = rows
+        self._rows, self._seen = rows, list[np.ndarray]()
         return super().start(rows)
 
     def step(self) -> None:
@@ -54,6 +55,8 @@ class WindowedSpace(PolynomialSpace):
         if self.basis.spare().shape[1] < self.width:
             self._keep(self.basis.size - window)
         self._make_room(self.width, window)
+        if self.side.loop:  # the columns will be gone when the projection wants this
+            self._seen.append(self.side.loop.seen(self._newest(self.width)[0]))
         super().step()
 
     def peek(self, coefficients: np.ndarray) -> np.ndarray | None:
@@ -72,6 +75,9 @@ class WindowedSpace(PolynomialSpace):
         else:
             self._second_pass(coefficients, block)
         return Correction(block.array, width, block)
+
+    def _inputs(self, loop: ClosedLoop) -> np.ndarray:
+        return adjoint(np.hstack(self._seen))
 
     def _second_pass(self, coefficients: np.ndarray, block: Block) -> None:
         """It repeats the arithmetic of the first exactly, so it needs no reductions."""

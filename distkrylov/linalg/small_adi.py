@@ -25,9 +25,12 @@ FINEST = 1e-10
 
 
 def solve_by_adi(
-    matrices: list[np.ndarray], starts: list[np.ndarray], core: np.ndarray, accuracy: float
+    matrices: list[np.ndarray], starts: list[np.ndarray], core: np.ndarray, accuracy: float, b: np.ndarray | None = None
 ) -> list[np.ndarray] | None:
-    """L and R with ‖H Y + Y G* + start core start*‖ ≤ accuracy for Y = L R*, or None where a dense solver must do."""
+    """L and R with ‖H Y + Y G* + start core start*‖ ≤ accuracy for Y = L R*, or None where a dense solver must do.
+
+    With `b`, the equation has the term -Y b b* Y too, and the steps are RADI's.
+    """
     if min(map(len, matrices)) < LEAST_ROWS:
         return None
     residuals = [np.pad(start, ((0, len(H) - len(start)), (0, 0))) for H, start in zip(matrices, starts, strict=True)]
@@ -38,23 +41,36 @@ def solve_by_adi(
 
     bands, initial = [_Band(H) for H in matrices], size()
     are_narrow = all(band.is_narrow for band in bands)
-    if not are_narrow and (accuracy < FINEST * initial or all(map(is_hermitian, matrices))):
+    if not are_narrow and (accuracy < FINEST * initial or (b is None and all(map(is_hermitian, matrices)))):
         return None
     most_steps, widest = BANDED_LIMITS if are_narrow else FULL_LIMITS
     lowest = min(band.smallest_modulus(W) for band, W in zip(bands, residuals, strict=True))
     highest = max(band.norm for band in bands)
+    if b is not None:  # a strong feedback makes some modes faster than any of H's
+        highest = max(highest, float(np.linalg.norm(b)) * initial**0.5)
     # Close to singular, which the dense solver can tell.
     if not highest / widest < lowest <= highest:
         return None
-    shifts = np.sign(matrices[0].trace().real) * np.geomspace(lowest, highest, 2 * SHIFTS + 1)[1::2]
+    sign = np.sign(matrices[0].trace().real) if b is None else -1.0
+    shifts = sign * np.geomspace(lowest, highest, 2 * SHIFTS + 1)[1::2]
     solvers = [(shift, [band.solver(shift) for band in bands]) for shift in shifts]
 
     columns: list[list[np.ndarray]] = []
-    weighted = []
+    weighted, K = [], None if b is None else np.zeros_like(b)
     for shift, solves in islice(cycle(solvers), most_steps):
-        columns.append([solve(W) for solve, W in zip(solves, residuals, strict=True)])
-        weighted.append(columns[-1][0] @ (-2 * shift * core))
-        residuals = [W - 2 * shift * V for W, V in zip(residuals, columns[-1], strict=True)]
+        new, damping = [solve(W) for solve, W in zip(solves, residuals, strict=True)], np.eye(len(core))
+        if b is not None and K is not None:
+            Z = solves[0](K)
+            try:
+                new[0] += Z @ np.linalg.solve(np.eye(b.shape[1]) - adjoint(b) @ Z, adjoint(b) @ new[0])
+                seen = adjoint(new[0]) @ b
+                damping = np.linalg.inv(damping + core @ seen @ adjoint(seen))
+            except la.LinAlgError:
+                break
+            K += new[0] @ (-2 * shift * damping @ core @ seen)
+        columns.append(new)
+        weighted.append(new[0] @ (-2 * shift * damping @ core))
+        residuals = [W - V @ (2 * shift * damping) for W, V in zip(residuals, new, strict=True)]
         if (left := size()) <= accuracy:
             return [np.hstack(weighted), np.hstack([step[-1] for step in columns])]
         if not left < 1e3 * initial:  # a Ritz value on the wrong side

@@ -90,23 +90,27 @@ def _split(T: np.ndarray) -> int:
     return middle + 1 if T[middle, middle - 1] else middle  # never inside a 2×2 block
 
 
-def generalized_solver(A: np.ndarray, E: np.ndarray) -> DenseSolver:
-    """For A Y E* + E Y A* + F = 0, column by column on the generalised Schur form."""
-    S, T, Q, Z = la.qz(A, E, output="complex")
-    least = EPS * abs(S).max() * abs(T).max() or EPS
+def generalized_solver(pencils: list[tuple[np.ndarray, np.ndarray]]) -> DenseSolver:
+    """For A Y M* + E Y B* + F = 0 from [(A, E), (B, M)], or from one pencil if they are the same.
+
+    It goes column by column on the generalised Schur forms.
+    """
+    forms = [la.qz(A, E, output="complex") for A, E in pencils]
+    (S, T, Q, Z), (U, V, P, W) = forms[0], forms[-1]
+    least = EPS * max(abs(S).max() * abs(V).max(), abs(T).max() * abs(U).max()) or EPS
 
     def solve(F: np.ndarray) -> np.ndarray:
-        Y = -_rotate(Q, F, Q)
-        for j in reversed(range(len(Y))):
+        Y = -_rotate(Q, F, P)
+        for j in reversed(range(Y.shape[1])):
             known = Y[:, j + 1 :]
-            rhs = Y[:, j] - S @ (known @ T[j, j + 1 :].conj()) - T @ (known @ S[j, j + 1 :].conj())
-            triangle = T[j, j].conj() * S + S[j, j].conj() * T
+            rhs = Y[:, j] - S @ (known @ V[j, j + 1 :].conj()) - T @ (known @ U[j, j + 1 :].conj())
+            triangle = V[j, j].conj() * S + U[j, j].conj() * T
             np.fill_diagonal(triangle, np.where(abs(triangle.diagonal()) < least, least, triangle.diagonal()))
             Y[:, j] = la.solve_triangular(triangle, rhs, check_finite=False)
-        Y = Z @ Y @ adjoint(Z)
-        return Y if np.iscomplexobj(A) else Y.real
+        Y = Z @ Y @ adjoint(W)
+        return Y if np.iscomplexobj(pencils[0][0]) else Y.real
 
-    return DenseSolver(solve, [S.diagonal() / T.diagonal()])
+    return DenseSolver(solve, [form[0].diagonal() / form[1].diagonal() for form in forms])
 
 
 def is_blown_up(Y: np.ndarray, weight: float, F: np.ndarray) -> bool:

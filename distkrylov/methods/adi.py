@@ -1,11 +1,12 @@
-"""Low-rank ADI for Lyapunov and Sylvester equations.
+"""Low-rank ADI, for every kind of equation.
 
 With the residual W S T*, a zero z for the left side and y for the right, and γ = z + ȳ, one step is
 
     V = (A + ȳ E)⁻¹ W,    U = (B* + z̄ E)⁻¹ T,
     X ← X - γ V S U*,     W ← W - γ E V,     T ← T - γ̄ E U.
 
-A Lyapunov equation has one side, so y = z, U = V and T = W.
+A Lyapunov equation has one side, so y = z, U = V and T = W. A Stein equation is solved as its Lyapunov equation.
+For a Riccati equation this is RADI: A is the closed loop, and the quadratic term damps each step.
 """
 
 from __future__ import annotations
@@ -30,6 +31,7 @@ from ..runtime.meter import phase
 from ..state.budget import Budget
 from ..state.run import Run
 from .adi_side import AdiSide
+from .radi import damped
 from .shifts import VALUES_PER_SHIFT, best_zeros, kept_from_zero, repeats_at
 
 NOT_SEPARATED = "The equation is singular, or its spectra are not separated as ADI needs: try eksm"
@@ -47,6 +49,7 @@ MAX_STEPS, MAX_STEPS_BEFORE_DENSE = 20_000, 300
 
 def adi(run: Run) -> None:
     account = run.iterate.account
+    run.linearize()
     with ExitStack() as stack:
         iteration = _Iteration(run, stack)
         try:
@@ -62,7 +65,7 @@ def adi(run: Run) -> None:
             raise
         iteration.conclude()
     if all(factor.watch.suspicious for factor in iteration.factors):
-        for side in run.problem.sides:
+        for side in run.problem.continuous.sides:
             side.is_singular = side.is_singular or has_null_vector(side)
 
 
@@ -75,7 +78,7 @@ def reuse_pays(residuals: list[float], cost: float, price: float) -> bool:
 
 class _Iteration:
     def __init__(self, run: Run, stack: ExitStack) -> None:
-        self.run, sides, width = run, run.problem.sides, run.iterate.width
+        self.run, sides, width = run, run.problem.continuous.sides, run.iterate.width
         self.real = run.problem.backend.dtype.kind != "c"
         direct = all(inner_kind(side, run.options) == "direct" for side in sides)
         self.multigrid = all(uses_multigrid(side, run.options) for side in sides)
@@ -122,16 +125,22 @@ class _Iteration:
         allowances = self._allowances(double)
         solves = [factor.solve(double, allowed) for factor, allowed in zip(self.factors, allowances, strict=True)]
         gammas = [zero + other.conjugate() for zero, other in zip(zeros, reversed(zeros), strict=True)]
-        steps = []
-        for factor, (new, first), gamma in zip(self.factors, solves, gammas, strict=True):
-            coordinates = np.column_stack([first, first.conj() - [0, gamma]]) if double else first[:, None]
-            update = self._cast(coordinates @ [gamma, gamma.conjugate()][: 1 + double])
-            factor.accept(new, -np.kron(update[:, None], identity))
-            steps.append(coordinates)
+        steps, updates = [], []
+        for (_, first), gamma in zip(solves, gammas, strict=True):
+            steps.append(np.column_stack([first, first.conj() - [0, gamma]]) if double else first[:, None])
+            update = self._cast(steps[-1] @ [gamma, gamma.conjugate()][: 1 + double])
+            updates.append(-np.kron(update[:, None], identity))
         weights = np.diag([gammas[0], gammas[0].conjugate()][: 1 + double])
-        self.cores.append(np.kron(self._cast(-steps[0] @ weights @ steps[-1].conj().T), self.S))
+        core = np.kron(self._cast(-steps[0] @ weights @ steps[-1].conj().T), self.S)
+        loop = run.problem.loop if run.problem.loop and not run.problem.loop.is_held else None
+        if loop:
+            core, updates[0], gain = damped(loop, solves[0][0], self.factors[0].shift, core, updates[0])
+        images = [f.accept(new, update) for f, (new, _), update in zip(self.factors, solves, updates, strict=True)]
+        self.cores.append(core)
 
         self.estimate = factored_norm(run.problem.group, run.problem.form, [[f.W] for f in self.factors], self.S)
+        if loop:
+            loop.trail.append((self.estimate, loop.add(images[0] @ gain)))
         self.estimates.append(self.estimate)
         self.cost += 1
         run.journal.stats.iterations += 1 + double
@@ -145,6 +154,7 @@ class _Iteration:
         """Compress the buffers into the solution."""
         iterate, cores, self.cores = self.run.iterate, self.cores, []
         if cores and math.isfinite(self.estimate):
+            self.run.reweigh()
             corrections = [Correction(f.buffer.array, f.filled) for f in self.factors]
             dropped = iterate.add(corrections, la.block_diag(*cores), iterate.account.solution_tol, self.estimate)
             iterate.account.charge_solution(dropped)

@@ -39,7 +39,8 @@ class AdiSide(Resource):
     def drop_solvers(self) -> None:
         self._held.close()
         self._drop_scratch()
-        self.side.drop_hierarchy()
+        if not self.side.loop:  # whose stability is still to be tested
+            self.side.drop_hierarchy()
 
     def empty(self) -> None:
         self.filled = 0
@@ -60,7 +61,8 @@ class AdiSide(Resource):
         self._held.close()
         self.shift = shift
         self.inverse = self._held.enter_context(Inverse(self.side, self.options, shift))
-        self.watch.look(self.inverse)
+        if not self.side.loop:
+            self.watch.look(self.inverse)
         solver = self.inverse.solver
         self._parts = self.inverse.layout.size // self.side.layout.size
         if self._parts * solver.own_vectors > self.room:
@@ -97,13 +99,14 @@ class AdiSide(Resource):
             inner = self._parts * (solver.own_vectors + solver.used_scratch)
             self.budget.hold(self, width + self.filled + new.shape[1] + inner)
 
-    def accept(self, new: np.ndarray, coefficients: np.ndarray) -> None:
-        """Keep the new columns, and add E `new` `coefficients` to W."""
+    def accept(self, new: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
+        """Keep the new columns, and add E `new` `coefficients` to W. Returns E `new`."""
         image = self.side.times_mass(new)
         accumulate(self.W, image, coefficients)
         self.filled += new.shape[1]
         if self.recycler:
             self.recycler.add([self.buffer.array[:, : self.filled]], [new, None, image], self.W)
+        return image
 
     def _drop_scratch(self) -> None:
         while self._scratch:

@@ -79,6 +79,7 @@ def plan(run: Run) -> list[Choice]:
     sizes = abs(run.iterate.residual.core.diagonal())
     if options.method != "auto":
         budget.require(options.method, METHODS[options.method].least_blocks, width)
+        sides = run.problem.continuous.sides if options.method in ("adi", *EXTENDED) else sides
         return inner_solvers(options.method, sides, sizes, options, budget)
     chosen: dict[str, Choice] = {}
     for choice in _preferences(run, sizes):
@@ -137,7 +138,8 @@ def _preferences(run: Run, sizes: np.ndarray) -> Iterator[Choice]:
         return
     is_wide = rows <= RANK_PER_COLUMN * len(sizes)  # so that X has full rank in any method
     may_be_dense = dense_fits and (is_wide or rows <= (DENSE_LAST_WITH_MASS if mass else DENSE_LAST))
-    suits_eksm = not mass and all(side.traits.hermitian for side in sides) and not run.problem.is_singular
+    is_plain = not (mass or run.problem.is_singular or run.problem.loop or run.problem.given.discrete)
+    suits_eksm = is_plain and all(side.traits.hermitian for side in sides)
 
     if _is_iterative(sides, options):
         why = "an iterative inner solver was asked for"
@@ -147,7 +149,7 @@ def _preferences(run: Run, sizes: np.ndarray) -> Iterator[Choice]:
         # Two-pass's one long cycle would leave nothing to save.
         ranked += [Choice("two-pass", "a coefficient is matrix-free")] * (not options.checkpoint)
     else:
-        task = Task(sides, sizes, options.tol)
+        task = Task(run.problem.continuous.sides, sizes, options.tol, sides)
         products = task.polynomial()
         restarts = replace(products, seconds=RESTART_PENALTY * products.seconds)
         others = [
@@ -162,6 +164,8 @@ def _preferences(run: Run, sizes: np.ndarray) -> Iterator[Choice]:
     if any(choice.method == "adi" and not choice.multigrid for choice in ranked):
         yield Choice("restarted-eksm", "it needs no shifts")
     yield Choice("restarted", "it needs only products and little memory, and can save checkpoints")
+    if run.problem.loop and not all(side.assembled for side in sides):
+        yield Choice("adi", "its iterative solves need only products too, and it copes with an unstable A")
 
 
 def _ranked(others: list[Choice], task: Task, options: Options, budget: Budget) -> list[Choice]:

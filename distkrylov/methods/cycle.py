@@ -20,6 +20,8 @@ from ..state.run import Run
 SPIKE = 10.0
 #: The share of the target that an iterative solve of the projected equation may leave: too little to matter.
 PROJECTED_SHARE = 0.01
+#: A projected Riccati equation takes this many times as long as a linear one: twice by ADI, and eight times if dense.
+RICCATI_COST = 4
 
 
 class Cycle:
@@ -31,12 +33,13 @@ class Cycle:
         self.estimate = self._best_estimate = math.inf
         self._projection: Projection
         self._best: Projection
-        self._checked = True
+        self._checked, self._is_dear = True, False
+        self._gain = np.zeros((0, 1))
 
     @property
     def can_step(self) -> bool:
         growing = [space for space in self.spaces if space.width]
-        return bool(growing) and all(space.has_room for space in growing)
+        return bool(growing) and all(space.has_room for space in growing) and not self._is_dear
 
     def advance(self, schedule: Schedule) -> Stop | None:
         """Step until the target is met or the spaces are full. Returns what else ended the cycle."""
@@ -59,6 +62,8 @@ class Cycle:
             if not self._checked and all(space.closed for space in self.spaces):
                 self._check()
             return stop
+        if self._is_dear and run.next_method:
+            return Stop(Reason.STAGNATED, "the basis has lost too much orthogonality")
         if self.estimate == math.inf and not any(space.width for space in self.spaces):
             return Stop(Reason.SINGULAR, run.problem.equation.singular_advice)
         return None
@@ -87,8 +92,10 @@ class Cycle:
         stretch = problem.sides[0].mass_traits.norm * problem.sides[-1].mass_traits.norm
         accuracy = PROJECTED_SHARE * self.run.iterate.account.target / stretch
         with phase("projected"):
-            self._projection = problem.equation.project(problem.form, spaces, self.starts, self.core)
-            self.estimate = problem.group.decide(lambda: self._projection.solve(accuracy))
+            self._projection = projection = problem.equation.project(problem.form, spaces, self.starts, self.core)
+            self.estimate, self._is_dear = problem.group.decide(
+                lambda: (projection.solve(accuracy), projection.is_dear)
+            )
             self.estimate *= max(space.caution for space in spaces)
             if any(side.E for side in problem.sides) and 0 < self.estimate < SINGULAR:
                 weighted = self._weighted_norm()
@@ -97,6 +104,12 @@ class Cycle:
             self._best_estimate, self._best = self.estimate, self._projection
         self._checked = True
         self.run.record_estimate(self.estimate)
+        if problem.loop and (gain := self._projection.gain) is not None:  # which only rank 0 has
+            change = gain - np.pad(self._gain, ((0, len(gain) - len(self._gain)), (0, 0)))
+            problem.loop.trail.append(
+                (self.estimate, problem.sides[0].mass_traits.norm * float(np.linalg.norm(change)))
+            )
+            self._gain = gain
 
     def _weighted_norm(self) -> float | None:
         """The norm of the residual with its mass matrices, if the bases are at hand."""
@@ -117,4 +130,4 @@ class Cycle:
             check += min(dense, 1e5 * space.closed * (space.width + 1)) if space.short_recurrence else dense
             per_entry = 300 * (1 + space.step_cost) + (0 if space.short_recurrence else 8 * space.size)
             step += space.side.layout.size * (space.width + 2) * per_entry
-        return check / step
+        return check / step * (RICCATI_COST if self.run.problem.loop else 1)

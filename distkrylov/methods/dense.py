@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import partial
 from operator import add
 
 import numpy as np
@@ -24,13 +25,15 @@ def dense(run: Run) -> None:
     assert iterate.residual is not None
     layouts = problem.layouts
     run.budget.hold(dense, sum(layout.size for layout in layouts))
-    matrices = [collect(side.layout, entries(side.layout, side.multiply)) for side in problem.sides]
+    run.linearize()
+    equation = problem.equation.gathered(partial(collect, layouts[0]))
+    matrices = [collect(side.layout, entries(side.layout, side.multiply_closed)) for side in problem.sides]
     masses = [collect(E.layout, entries(E.layout, E.apply)) if E else None for E in problem.equation.masses]
     factors = [collect(layout, rows) for layout, rows in zip(layouts, iterate.residual.factors, strict=True)]
     core = iterate.residual.core
 
     def solve() -> tuple[Truncation, bool]:
-        X, unique = problem.equation.solve_dense(matrices, masses, sandwich(factors, core), problem.weight)
+        X, unique = equation.solve_dense(matrices, masses, sandwich(factors, core), problem.weight)
         return problem.form.truncate(X, account.fixed or 0.0, noise=EPS / 8 * float(abs(X).max())), unique
 
     with phase("projected"):

@@ -25,4 +25,5 @@ def restarted_eksm(run: Run) -> None:
 def _spaces(run: Run, columns: int) -> Callable[[Side], ExtendedSpace]:
     # A null vector that both sides have would enter the solution with a weight that rounding decides.
     regular = run.problem.form.hermitian or run.problem.is_singular
-    return lambda side: ExtendedSpace(side, run.budget, columns, run.options, regular)
+    inverted = dict(zip(run.problem.sides, run.problem.continuous.sides, strict=True))
+    return lambda side: ExtendedSpace(side, run.budget, columns, run.options, regular, inverted[side])

@@ -38,8 +38,12 @@ class Forecast:
 class Task:
     """An equation on assembled sides, as far as its cost goes. Collective."""
 
-    def __init__(self, sides: Sequence[Side], sizes: np.ndarray, tol: float) -> None:
-        """`sizes` are the singular values of the right-hand side, and `tol` is relative to 1."""
+    def __init__(self, sides: Sequence[Side], sizes: np.ndarray, tol: float, own: Sequence[Side] = ()) -> None:
+        """`sizes` are the singular values of the right-hand side, and `tol` is relative to 1.
+
+        In discrete time the `sides` are those in continuous time, and products are taken with the equation's `own`.
+        """
+        self.own = own or sides
         self.sides, self.width = sides, max(len(sizes), 1)
         self.ranks, self.compiled = sides[0].group.size, can_compile(sides[0].layout)
         self.diameter = max(2.0, *(side.fill.diameter for side in sides))
@@ -55,7 +59,11 @@ class Task:
         if not all(side.traits.signed_diagonal for side in self.sides):  # waves, which cross the graph many times
             steps *= 20
         per_row = [1e-8 + 1.5e-9 * _entries_per_row(side) for side in self.sides]
-        if self.has_mass:  # E⁻¹ A is far worse conditioned in the residual's norm, and each step solves with E
+        if self.own[0] is not self.sides[0] and not self.own[0].E and 0 < (contraction := self.own[0].traits.norm) < 1:
+            steps = min(steps, 1 + self.depth * math.log(FITTED_TOL) / (2 * math.log(contraction)))
+        if any(
+            side.E for side in self.own
+        ):  # E⁻¹ A is far worse conditioned in the residual's norm, and each step solves with E
             steps, per_row = 50 * steps, [15 * cost for cost in per_row]
         columns = steps * self.load / self.depth
         step = sum(cost * side.layout.size for cost, side in zip(per_row, self.sides, strict=True))
@@ -90,6 +98,7 @@ class Task:
 
     def dense(self) -> Forecast:
         per_cube = 1e-7 if self.has_mass else 2.5e-9 if self.hermitian else 6e-9
+        per_cube = 3e-8 if self.sides[0].loop else per_cube
         return Forecast(per_cube * sum(float(side.layout.size) ** 3 for side in self.sides), 1)
 
     @property

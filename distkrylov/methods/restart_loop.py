@@ -1,4 +1,4 @@
-"""The restart loop of Algorithms 2 and 4, for any kind of space and either kind of equation."""
+"""The restart loop of Algorithms 2 and 4, for any kind of space and of equation."""
 
 from __future__ import annotations
 
@@ -35,7 +35,7 @@ def restart_loop(run: Run, make_space: Callable[[Side], PolynomialSpace], restar
             widest = max(1, columns // spaces[0].useful_blocks)
         schedule, estimates = Schedule(run.options.check_every), [iterate.estimate]
         while True:
-            problem.equation.linearize(problem.sides, iterate.solution)
+            run.linearize()
             cycle = Cycle(run, spaces, residual)
             stop = cycle.advance(schedule)
             done = cycle.estimate <= iterate.account.target

@@ -7,8 +7,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 import scipy.linalg as la
 
+from ..coefficients.modes import BLUR
 from ..coefficients.recycling import Recycler
 from ..coefficients.side import Side
+from ..linalg.small_riccati import stabilising_solution
 from ..linalg.tall import adjoint, gram, inner, whitening
 from ..runtime.meter import phase
 
@@ -21,6 +23,8 @@ RITZ_COLUMNS = 24
 #: Many Ritz values are costly and stay valid for longer, so they serve several shifts.
 #: The candidates are capped because two sides try every pair.
 VALUES_PER_SHIFT, MAX_CANDIDATES = 24, 48
+#: A weak feedback only mirrors an unstable eigenvalue, and at that very shift the open loop has no inverse.
+OFF_MIRROR = 1e-3
 
 
 @dataclass
@@ -64,7 +68,8 @@ def ritz_spectrum(side: Side, recent: list[np.ndarray], residual: np.ndarray, si
             A.append(overlap(product))
             E += [overlap(side.times_mass(panel))] if side.E else []
         products = np.stack([identity, np.hstack(A), np.hstack(E) if side.E else identity])
-        return side.group.reduce(products, lambda total: _decompose(side, total, sizes))
+        ports = _ports(side, blocks)
+        return side.group.reduce(products, lambda total: _decompose(side, total, sizes, ports))
 
 
 def recycled_spectrum(recycler: Recycler, columns: list[np.ndarray], sizes: np.ndarray) -> Spectrum:
@@ -73,13 +78,35 @@ def recycled_spectrum(recycler: Recycler, columns: list[np.ndarray], sizes: np.n
     if products.shape[1] != recycler.count + sum(X.shape[1] for X in columns):
         products = recycler.with_columns(np.hstack(columns))
     with phase("shifts"):
-        return side.group.decide(lambda: _decompose(side, products, sizes))
+        ports = _ports(side, [*recycler.blocks, *columns])
+        return side.group.decide(lambda: _decompose(side, products, sizes, ports))
 
 
-def _decompose(side: Side, products: np.ndarray, sizes: np.ndarray) -> Spectrum:
+def _ports(side: Side, blocks: list[np.ndarray]) -> np.ndarray | None:
+    """The blocks' inner products with K and with G, if the side has a feedback."""
+    if not side.loop:
+        return None
+    both = np.asfortranarray(np.hstack([side.loop.K, side.loop.G]))
+    return side.group.sum(np.vstack([inner(X, both) for X in blocks]))
+
+
+def _final_loop(A: np.ndarray, E: np.ndarray, residual: np.ndarray, ports: np.ndarray, is_held: bool) -> np.ndarray:
+    """The projected closed loop once the residual is gone. Its eigenvalues are the Hamiltonian's stable ones."""
+    K, G = np.hsplit(ports, 2)
+    A = A - K @ adjoint(G)
+    if is_held:
+        return A
+    H, start = np.hsplit(np.linalg.lstsq(E, np.hstack([A, residual]), rcond=None)[0], [len(A)])
+    Y = stabilising_solution(H, G, start @ adjoint(start))
+    return A if Y is None else A - E @ Y @ G @ adjoint(G)
+
+
+def _decompose(side: Side, products: np.ndarray, sizes: np.ndarray, ports: np.ndarray | None) -> Spectrum:
     G, A, E = products
     Q = whitening(G)
     A, E, residual = adjoint(Q) @ A @ Q, adjoint(Q) @ E @ Q, adjoint(Q) @ G[:, -len(sizes) :] * sizes
+    if side.loop and ports is not None:
+        A = _final_loop(A, E, residual, adjoint(Q) @ ports, side.loop.is_held)
     values, vectors = la.eig(A, E) if side.E else la.eig(A)
     modes = E @ vectors
     modes /= np.maximum(np.linalg.norm(modes, axis=0), np.finfo(float).tiny)
@@ -89,9 +116,20 @@ def _decompose(side: Side, products: np.ndarray, sizes: np.ndarray) -> Spectrum:
     if side.hermitian and np.all(abs(values.imag) < 1e-4 * abs(values)):
         values = values.real + 0j
     sign = 1.0 if np.all(values.real > 0) and side.traits.sign * side.mass_traits.sign > 0 else -1.0
+    if side.loop:
+        sign, values = -1.0, values + OFF_MIRROR * values.real
     if not weights.any():  # nothing is known yet, so any shift of the right size will do
         return Spectrum(np.array([sign * side.speed], complex), np.ones(1), sign)
-    return Spectrum(values, weights, sign)
+    spectrum = Spectrum(values, weights, sign)
+    return (
+        replace(spectrum, weights=importance(spectrum)) if side.loop else spectrum
+    )  # the feedback is in the slow modes
+
+
+def importance(spectrum: Spectrum) -> np.ndarray:
+    """A mode's part in the residual, and its part in the solution that is left, which is larger if it decays slowly."""
+    slow = spectrum.weights / np.maximum(abs(spectrum.values.real), BLUR * abs(spectrum.values))
+    return spectrum.weights / spectrum.weights.sum() + slow / slow.sum()
 
 
 def kept_from_zero(spectra: list[Spectrum]) -> list[Spectrum]:

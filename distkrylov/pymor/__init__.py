@@ -1,18 +1,18 @@
-"""distkrylov as a low-rank Lyapunov solver of pyMOR."""
+"""distkrylov as pyMOR's low-rank solver of Lyapunov and Riccati equations."""
 
 from __future__ import annotations
 
 from typing import Any
 
-from pymor.solvers.matrix_equations.interface import LyapunovSolverLR
+from pymor.solvers.matrix_equations.interface import LyapunovSolverLR, RiccatiSolverLR
 
-from ..api.factor import gramian_factor
+from ..api.factor import gramian_factor, riccati_factor
 from ..api.types import Communicator, Method, SolveOptions
 from ..errors import InputError
 from ..runtime.options import Options
 from .operators import coefficient
 
-__all__ = ["Solver"]
+__all__ = ["RiccatiSolver", "Solver"]
 
 
 class SolverOptions(SolveOptions, total=False):
@@ -20,7 +20,7 @@ class SolverOptions(SolveOptions, total=False):
 
 
 class Solver(LyapunovSolverLR):
-    """Solves pyMOR's continuous-time `LyapunovEquation`.
+    """Solves pyMOR's `LyapunovEquation`, in continuous or discrete time.
 
     Parameters
     ----------
@@ -33,15 +33,39 @@ class Solver(LyapunovSolverLR):
 
     def __init__(self, tol: float = 1e-8, method: Method = "auto", options: SolverOptions | None = None) -> None:
         self.tol, self.method, self.options = tol, method, dict(options or {})
-        Options.from_keywords({name: value for name, value in self._keywords().items() if name != "comm"})
-
-    def _keywords(self) -> dict[str, Any]:
-        return {"tol": self.tol, "method": self.method} | self.options
+        _keywords(self)
 
     def _solve(self, equation: Any) -> Any:
-        if not equation.cont_time:
-            raise InputError("distkrylov solves continuous-time Lyapunov equations, and this one is discrete-time")
-        inputs = {"A": coefficient(equation.A), "C": equation.B.to_numpy()}
-        if equation.E is not None:
-            inputs["E"] = coefficient(equation.E)
-        return equation.A.source.from_numpy(gramian_factor(inputs, equation.trans, self._keywords()))
+        inputs = _coefficients(equation) | {"C": equation.B.to_numpy()}
+        return equation.A.source.from_numpy(
+            gramian_factor(inputs, equation.trans, not equation.cont_time, _keywords(self))
+        )
+
+
+class RiccatiSolver(RiccatiSolverLR):
+    """Solves pyMOR's `RiccatiEquation`, without a cross term S. The parameters are those of `Solver`.
+
+    For the sake of balancing, the residual is carried to the square of `tol`, or as far as rounding allows.
+    """
+
+    def __init__(self, tol: float = 1e-8, method: Method = "auto", options: SolverOptions | None = None) -> None:
+        self.tol, self.method, self.options = tol, method, dict(options or {})
+        _keywords(self)
+
+    def _solve(self, equation: Any) -> Any:
+        if equation.S is not None and equation.S.to_numpy().any():
+            raise InputError("distkrylov solves Riccati equations without a cross term, and this one has an S")
+        quadratic, constant = (equation.B, equation.C) if equation.trans else (equation.C, equation.B)
+        inputs = _coefficients(equation) | {"B": quadratic.to_numpy(), "C": constant.to_numpy(), "R": equation.R}
+        return equation.A.source.from_numpy(riccati_factor(inputs, equation.trans, _keywords(self)))
+
+
+def _keywords(solver: Solver | RiccatiSolver) -> dict[str, Any]:
+    """Checked."""
+    keywords = {"tol": solver.tol, "method": solver.method} | solver.options
+    Options.from_keywords({name: value for name, value in keywords.items() if name != "comm"})
+    return keywords
+
+
+def _coefficients(equation: Any) -> dict[str, Any]:
+    return {name: coefficient(M) for name in "AE" if (M := getattr(equation, name)) is not None}

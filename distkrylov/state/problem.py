@@ -30,8 +30,17 @@ class Problem:
         if not math.isfinite(self.scale) or (self.scale < SMALLEST and self._has_tiny_factor()):
             raise InputError("the norm of the right-hand side overflows or underflows: rescale it")
         self.equation = given.divided(self.scale or 1.0)
+        self.loop = self.sides[0].loop = self.equation.loop()
         self.weight = self.equation.weight(self.sides)
         self._found_singular = False
+        self._continuous: Problem | None = None
+
+    @property
+    def continuous(self) -> Problem:
+        """The same in continuous time, whose sides take the shifted solves. Collective at its first use."""
+        if self.given.discrete and not self._continuous:
+            self._continuous = Problem(self.given.continuous(), self.form.norm, self.sides[0].stats)
+        return self._continuous or self
 
     @property
     def is_singular(self) -> bool:
@@ -39,7 +48,7 @@ class Problem:
         at_rest = (
             all(side.is_singular for side in self.sides) and not self.equation.gaps(np.zeros(1), np.zeros(1)).item()
         )
-        return self._found_singular or at_rest
+        return self._found_singular or at_rest or bool(self._continuous and self._continuous.is_singular)
 
     @is_singular.setter
     def is_singular(self, found: bool) -> None:

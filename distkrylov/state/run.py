@@ -34,12 +34,23 @@ class Run:
         #: The method that waits to take over, so that a slow one should give up early.
         self.next_method: str | None = None
         self.watchdog: Watchdog | None = None
+        #: Called after each step. It may raise `Stop`. Collective.
+        self.on_step: Callable[[], None] = lambda: None
         #: Called at each restart boundary, where the solution and the residual belong together.
         self.on_boundary: Callable[[bool], None] = lambda last: None
         #: For a method to which a boundary is a cost. Collective.
         self.boundary_is_due: Callable[[], bool] = lambda: False
         #: Those of earlier work, such as a checkpoint's, which `max_restarts` leaves out.
         self.restarts_before = journal.stats.restarts
+
+    def linearize(self) -> None:
+        """Give the sides the operators of the next correction."""
+        self.problem.equation.linearize(self.problem.sides, self.iterate.solution)
+        self.reweigh()
+
+    def reweigh(self) -> None:
+        """A feedback that has grown makes truncation dearer."""
+        self.iterate.account.weight = self.problem.equation.weight(self.problem.sides)
 
     def record_estimate(self, estimate: float) -> None:
         if math.isfinite(estimate):
@@ -61,6 +72,7 @@ class Run:
         )
         self.journal.progress(record)
         self.requests.consult(record)
+        self.on_step()
         if self.watchdog:
             self.watchdog.look(iterate.estimate, self.options.tol)
 

@@ -26,13 +26,20 @@ from ..backends.group import Group
 from ..errors import InputError, StorageError
 from .tall import TallFile, writing
 
-FORMAT_VERSION = 1
+#: Version 2 adds kinds of equation that a reader of version 1 would take for Lyapunov's, wide arrays, and `dt`.
+FORMAT_VERSION = 2
+KINDS_OF_VERSION_1 = ("sylvester", "lyapunov")
 MANIFESTS = {"result": "report.json", "checkpoint": "checkpoint.json"}
 SIDES = ("left", "right")
 HIDDEN = ".distkrylov"
 LOCK, COMMITTED, PARTIAL = f"{HIDDEN}-lock", f"{HIDDEN}-committed", f"{HIDDEN}-partial-"
 
 Arrays = dict[str, tuple[Layout, np.ndarray]]
+
+
+def version_for(kind: str) -> int:
+    """The oldest that can hold it, so that older releases open all that they can."""
+    return 1 if kind in KINDS_OF_VERSION_1 else FORMAT_VERSION
 
 
 def on_rank_zero(layout: Layout, small: np.ndarray) -> tuple[Layout, np.ndarray]:
@@ -76,9 +83,9 @@ class Reader:
 
     def read_small(self, manifest: dict[str, Any], name: str, layout: Layout) -> np.ndarray:
         record = manifest["arrays"][name]
-        own, rows = on_rank_zero(layout, np.empty(record["shape"], record["dtype"]))
+        own, rows = on_rank_zero(layout, np.empty(TallFile(**record).frame, record["dtype"]))
         self.read(manifest, name, own, rows)
-        return self.group.decide(lambda: rows)
+        return self.group.decide(lambda: rows.reshape(record["shape"], order="F"))
 
 
 def check_version(path: Path, version: Any) -> None:

@@ -13,7 +13,7 @@ import numpy as np
 from ..backends.base import Backend, Resource
 from ..errors import InputError, StorageError
 from .folder import FORMAT_VERSION, SIDES, Arrays, Store, check_version, sync_folder
-from .tall import write_rows, writing
+from .tall import stored_shape, write_rows, writing
 
 INT8, INT32, UINT32, DOUBLE, MATRIX = 1, 5, 6, 9, 14
 DOUBLE_CLASS, COMPLEX_FLAG = 6, 0x800
@@ -21,7 +21,7 @@ DOUBLE_CLASS, COMPLEX_FLAG = 6, 0x800
 VARIABLE_LIMIT = 2**31 - 256
 FORMAT = "distkrylov result"
 #: The fields of a report that are also variables of their own.
-SCALARS = ("converged", "residual", "method", "reason", "error_bound", "hsv_error")
+SCALARS = ("converged", "residual", "method", "reason", "error_bound", "hsv_error", "feedback_error")
 
 
 class MatFile(Resource):
@@ -77,17 +77,17 @@ class MatFile(Resource):
         """Everything but the arrays' entries. Returns where their real and imaginary parts start."""
         from scipy.io import savemat
 
-        text = json.dumps({"format": FORMAT, "format_version": FORMAT_VERSION} | report)
-        scalars = {name: report[name] for name in SCALARS if name in report}
+        report = {"format": FORMAT, "format_version": FORMAT_VERSION, **report}
+        scalars = {name: report[name] for name in SCALARS if report.get(name) is not None}
         scalars |= {"order": float(report["order"])} if "order" in report else {}  # MATLAB's integers round
         starts: dict[str, list[int]] = {}
         with open(self._partial, "wb") as file:
-            savemat(file, scalars | {"format_version": float(FORMAT_VERSION), "report": text})
+            savemat(file, scalars | {"format_version": float(report["format_version"]), "report": json.dumps(report)})
             # SciPy's writer needs each array whole, so the headers of these are written here.
             for name, (layout, rows) in arrays.items():
                 parts, size = 2 if np.iscomplexobj(rows) else 1, 8 * layout.size * rows.shape[1]
                 head = struct.pack("=4I", UINT32, 8, DOUBLE_CLASS | COMPLEX_FLAG * (parts - 1), 0)
-                head += struct.pack("=4I", INT32, 8, layout.size, rows.shape[1])
+                head += struct.pack("=4I", INT32, 8, *stored_shape(layout, rows))
                 head += struct.pack("=2I8s", INT8, len(name), name.encode())
                 file.write(struct.pack("=2I", MATRIX, len(head) + parts * (8 + size)) + head)
                 for _ in range(parts):

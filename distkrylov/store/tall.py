@@ -32,6 +32,22 @@ def writing(group: Group, target: object) -> Iterator[None]:
             ) from None
 
 
+@dataclass(frozen=True)
+class _WideLayout(Layout):
+    shape: tuple[int, int]
+
+
+def wide(layout: Layout, adjoint_rows: np.ndarray) -> tuple[Layout, np.ndarray]:
+    """An m×n array of which each rank has some columns. In the file they are like the rows of one long column."""
+    height = adjoint_rows.shape[1]
+    offsets = tuple(height * offset for offset in layout.offsets)
+    return _WideLayout(layout.backend, offsets, (height, layout.size)), adjoint_rows.conj().reshape(-1, 1)
+
+
+def stored_shape(layout: Layout, rows: np.ndarray) -> tuple[int, int]:
+    return layout.shape if isinstance(layout, _WideLayout) else (layout.size, rows.shape[1])
+
+
 def write_rows(path: Path, offset: int, layout: Layout, rows: np.ndarray) -> int:
     """Write this rank's rows of the array that starts at `offset`, and return their checksum."""
     checksum = 0
@@ -58,7 +74,7 @@ class TallFile:
     @classmethod
     def write(cls, path: Path, target: object, layout: Layout, rows: np.ndarray) -> TallFile:
         """Collective."""
-        group, shape = layout.group, (layout.size, rows.shape[1])
+        group, shape = layout.group, stored_shape(layout, rows)
         header = _header(shape, rows.dtype.str)
         with writing(group, target):
             if group.rank == 0:
@@ -67,9 +83,15 @@ class TallFile:
             checksum = write_rows(path, len(header), layout, rows)
         return cls(shape, rows.dtype.str, list(layout.offsets), group.allgather(checksum))
 
+    @property
+    def frame(self) -> tuple[int, int]:
+        """The shape in which the ranks wrote it."""
+        rows = self.offsets[-1]
+        return rows, self.shape[1] if rows == self.shape[0] else 1
+
     def read(self, path: Path, layout: Layout, out: np.ndarray) -> None:
         """Verify the whole file, each rank a part, and read this rank's rows into `out`. Collective."""
-        group, (size, columns), dtype = layout.group, self.shape, np.dtype(self.dtype)
+        group, (size, columns), dtype = layout.group, self.frame, np.dtype(self.dtype)
         with group.together():
             try:
                 with open(path, "rb") as file:
@@ -96,8 +118,8 @@ class TallFile:
     def _check_part(self, file: io.BufferedReader, data: int, part: int) -> None:
         itemsize, checksum = np.dtype(self.dtype).itemsize, 0
         first, last = self.offsets[part : part + 2]
-        for j in range(self.shape[1]):
-            file.seek(data + (j * self.shape[0] + first) * itemsize)
+        for j in range(self.frame[1]):
+            file.seek(data + (j * self.frame[0] + first) * itemsize)
             for left in range((last - first) * itemsize, 0, -CHUNK_BYTES):
                 checksum = zlib.crc32(file.read(min(left, CHUNK_BYTES)), checksum)
         if checksum != self.checksums[part]:

@@ -19,8 +19,9 @@ from .estimate import overlap
 class Half:
     """Collective."""
 
-    def __init__(self, side: Side, block: np.ndarray, inexact: bool) -> None:
+    def __init__(self, side: Side, block: np.ndarray, inexact: bool, discrete: bool) -> None:
         self.side, self.W, self.Z, self.inexact = side, block.copy(order="F"), Columns(side.layout), inexact
+        self.discrete = discrete
         #: The solves' residuals, summed with alternating signs so that they add as independent errors do. They are
         #: kept apart by the rate below which their effect is damped, in decades; 0 if it is not.
         self.defects: dict[float, np.ndarray] = {}
@@ -55,7 +56,8 @@ class Half:
             rate = 10.0 ** round(math.log10(abs(shift)))
         self.defects[rate] = defect - self.defects.get(rate, 0.0)
         self.Z.append(parts[0])
-        self._to_solves += [1 / weight] * parts[0].shape[1]
+        # The response at z = (1 + s)/(1 - s) is (1 - s)/√2 times that of the equation in continuous time.
+        self._to_solves += [((1 + abs(shift)) / 2**0.5 if self.discrete else 1) / weight] * parts[0].shape[1]
         self._rates += [abs(shift)] * parts[0].shape[1]
         return parts
 

@@ -16,7 +16,7 @@ from ..methods.dense import collect, entries
 from ..records import Reason, Stop
 from ..runtime.meter import phase
 from .estimate import NOISE, Estimate, GramianMethod, differences, singular_values, term_sizes
-from .pencil import Pencil, unstable
+from .pencil import Pencil
 
 #: After this many squarings, rounding alone has changed a power of M by a percent.
 MAX_STEPS = 46
@@ -37,7 +37,7 @@ class Doubling(GramianMethod):
         return [[Z] for Z in self._factors]
 
     def improve(self, excess: float) -> Estimate:
-        pencil, layout, side = self.pencil, self.pencil.layout, self.pencil.sides[0]
+        pencil, layout, side = self.pencil, self.pencil.layout, self.pencil.own_sides[0]
         pencil.budget.hold(self, layout.size)
         matrices = [
             entries(layout, side.multiply),
@@ -45,9 +45,9 @@ class Doubling(GramianMethod):
             *([entries(layout, side.E.apply)] if side.E else []),
         ]
         A, *blocks = (collect(layout, M.real if pencil.real else M) for M in matrices)
-        E, advice = blocks.pop() if side.E else None, pencil.equations[0].singular_advice
+        E = blocks.pop() if side.E else None
         with phase("projected"):
-            factors, estimate, at_rest = pencil.group.decide(lambda: _solve(A, E, blocks, advice))
+            factors, estimate, at_rest = pencil.group.decide(lambda: _solve(A, E, blocks, pencil))
         self._factors = [np.array(Z[layout.start : layout.stop], pencil.backend.dtype, order="F") for Z in factors]
         if at_rest:
             pencil.note(AT_REST)
@@ -56,17 +56,19 @@ class Doubling(GramianMethod):
 
 
 def _solve(
-    A: np.ndarray, E: np.ndarray | None, blocks: list[np.ndarray], advice: str
+    A: np.ndarray, E: np.ndarray | None, blocks: list[np.ndarray], pencil: Pencil
 ) -> tuple[list[np.ndarray], Estimate, bool]:
     spectrum = la.eigvals(A if E is None else la.lu_solve(la.lu_factor(E), A))
-    shift = best_shift(spectrum)
-    runs = [squared_smith(A, E, blocks, p) for p in (shift, SECOND_SHIFT * shift)[: len(blocks)]]
+    shift, variants = best_shift(spectrum), (1.0, SECOND_SHIFT)[: len(blocks)]
+    runs = [
+        discrete_smith(A, E, blocks, v) if pencil.discrete else squared_smith(A, E, blocks, v * shift) for v in variants
+    ]
     if not all(left <= UNDRIVEN**0.5 for _, left in runs):
-        rightmost = complex(spectrum[np.argmax(spectrum.real)])
+        growth = growth_rates(spectrum, pencil.discrete)
         # Rounding splits a defective eigenvalue on the axis by √ε.
-        if rightmost.real > BLUR**0.5 * abs(spectrum).max() or all(left == np.inf for _, left in runs):
-            raise unstable(rightmost if rightmost.real > 0 else None)
-        raise Stop(Reason.SINGULAR, advice)
+        if growth.max() > BLUR**0.5 * abs(spectrum).max() or all(left == np.inf for _, left in runs):
+            raise pencil.unstable(complex(spectrum[np.argmax(growth)]) if growth.max() > 0 else None)
+        raise Stop(Reason.SINGULAR, pencil.equations[0].singular_advice)
     factors, left = runs[0]
     products = [adjoint(Z[-1]) @ Z[0] for Z, _ in runs]
     values, others = singular_values(products[0]), singular_values(products[-1])
@@ -75,6 +77,11 @@ def _solve(
     if E is not None and len(factors) == 2:
         factors[1] = la.lu_solve(la.lu_factor(E), factors[1], trans=2)
     return factors, Estimate(products[0], values, 0.0, 0.0, floor, noise, final=True), left > EPS
+
+
+def growth_rates(spectrum: np.ndarray, discrete: bool) -> np.ndarray:
+    """Negative for the modes that decay."""
+    return abs(spectrum) - 1 if discrete else spectrum.real
 
 
 def best_shift(spectrum: np.ndarray) -> float:
@@ -92,7 +99,24 @@ def squared_smith(
         M = la.lu_solve((packed, pivots), A + shift * mass, check_finite=False)
         factors = [la.lu_solve((packed, pivots), F, trans=2 * i, check_finite=False) for i, F in enumerate(blocks)]
         factors = [(2 * shift) ** 0.5 * (adjoint(mass) @ Z if i else Z) for i, Z in enumerate(factors)]
-        best = factors, 1.0
+    return _doubled(M, factors)
+
+
+def discrete_smith(
+    A: np.ndarray, E: np.ndarray | None, blocks: list[np.ndarray], unit: float = 1.0
+) -> tuple[list[np.ndarray], float]:
+    """The same in discrete time, where M is E⁻¹ A. Another `unit` of some states gives other rounding errors."""
+    M, Z = np.hsplit(
+        np.hstack([A, blocks[0]]) if E is None else np.linalg.solve(E, np.hstack([A, blocks[0]])), [len(A)]
+    )
+    units = unit ** (np.arange(len(A)) % 3)[:, None]
+    factors, left = _doubled(M / units * units.T, [Z / units, *(F * units for F in blocks[1:])])
+    return [factors[0] * units, *(Z / units for Z in factors[1:])], left
+
+
+def _doubled(M: np.ndarray, factors: list[np.ndarray]) -> tuple[list[np.ndarray], float]:
+    best = factors, 1.0
+    with np.errstate(all="ignore"):
         for _ in range(MAX_STEPS):
             added = [(adjoint(M) if i else M) @ Z for i, Z in enumerate(factors)]
             share = _share(added, factors)
@@ -103,7 +127,7 @@ def squared_smith(
             if share <= EPS:
                 break
             # One factor alone keeps its small columns, since nothing tells which of them its partner will need.
-            factors = [_compressed(np.hstack(pair), len(blocks) == 2) for pair in zip(factors, added, strict=True)]
+            factors = [_compressed(np.hstack(pair), len(factors) == 2) for pair in zip(factors, added, strict=True)]
             M = M @ M
     return best
 

@@ -21,13 +21,13 @@ from ..coefficients.recycling import Recycler
 from ..equations.base import UNDRIVEN
 from ..linalg.tall import row_norms
 from ..methods.adi import BUFFER, MAX_STEPS, PATIENCE, reuse_pays
-from ..methods.shifts import RITZ_COLUMNS, Spectrum, best_zeros, recycled_spectrum, repeats_at
+from ..methods.shifts import RITZ_COLUMNS, Spectrum, best_zeros, importance, recycled_spectrum, repeats_at
 from ..records import Reason, Stop
 from ..runtime.meter import phase
 from ..runtime.options import Options
 from ..state.watchdog import Watchdog
 from .adi_half import Half
-from .pencil import Pencil, unstable
+from .pencil import Pencil
 
 #: The most that one step counts for: the logarithm of 1/ε.
 FULL_GAIN = 36.0
@@ -64,7 +64,8 @@ class FactoredAdi(Resource):
         if self._shares_recycler:  # each Gramian's columns then help the other's solves
             self._recyclers[1] = self._recyclers[0]
         self.halves = [
-            Half(side, block, self.multigrid) for side, block in zip(pencil.sides, pencil.blocks, strict=True)
+            Half(side, block, self.multigrid, pencil.discrete)
+            for side, block in zip(pencil.sides, pencil.blocks, strict=True)
         ]
         self.direct = inner_kind(pencil.sides[0], options) == "direct"
         self._price = pencil.sides[0].fill.cost_in_solves if self.direct else 0.0
@@ -190,7 +191,7 @@ class FactoredAdi(Resource):
         if not self._upcoming:
             spectra = self._spectra()
             values = np.concatenate([s.values.conj() if i else s.values for i, s in spectra])
-            weights = np.concatenate([_importance(s) for _, s in spectra])
+            weights = np.concatenate([importance(s) for _, s in spectra])
             joint, repeats = Spectrum(values, weights, -1.0), repeats_at(self._price)
             count = (
                 1
@@ -237,7 +238,7 @@ class FactoredAdi(Resource):
     def _watch(self) -> None:
         steps, latest, (examined_at, then) = len(self._history) - 1, self._history[-1], self._examined
         if not max(self.residuals) < DIVERGENCE:
-            raise unstable()
+            raise self.pencil.unstable()
         if latest < then / 2:
             self._examined = steps, latest
         elif steps >= 2 * examined_at + SUSPICIOUS_STEPS or latest > SUSPICIOUS_GROWTH * then:
@@ -265,12 +266,8 @@ class FactoredAdi(Resource):
             part = np.linalg.norm(side.group.sum(mode.left.conj().T @ half.W)) ** 2
             if part > UNDRIVEN * self._initial[self.halves.index(half)]:
                 if mode.value.real > BLUR * side.speed:
-                    raise unstable(mode.value)
+                    raise self.pencil.unstable(
+                        (1 + mode.value) / (1 - mode.value) if self.pencil.discrete else mode.value
+                    )
                 if mode.value.real >= -BLUR * side.speed:
                     raise Stop(Reason.SINGULAR, self.pencil.equations[0].singular_advice)
-
-
-def _importance(spectrum: Spectrum) -> np.ndarray:
-    """A mode's part in the residual, and its part in the Gramian that is left, which is larger if it decays slowly."""
-    slow = spectrum.weights / np.maximum(abs(spectrum.values.real), BLUR * abs(spectrum.values))
-    return spectrum.weights / spectrum.weights.sum() + slow / slow.sum()

@@ -112,7 +112,7 @@ class PairedAdi(GramianMethod):
             lambda: (singular_values(self._product), singular_values(self._product[:rows, :columns]))
         )
         changes = differences(values, earlier) * math.exp(min(0.0, WINDOW - gained[start]))
-        mass = inputs.side.mass_traits.norm
+        mass = self.pencil.own_sides[0].mass_traits.norm
         noise = NOISE * mass * float(group.sum([np.sqrt(inputs.Z.squares) @ np.sqrt(outputs.Z.squares)])[0])
         effects = [
             math.hypot(*(half.response(r, rate) for rate, r in other.defects.items()))
@@ -129,10 +129,10 @@ class PairedAdi(GramianMethod):
 
     def _extend_product(self) -> None:
         (inputs, outputs), (rows, columns) = self.adi.halves, self._product.shape
-        added = np.zeros((outputs.Z.count, inputs.Z.count), self.backend.dtype)
-        if right := [overlap(outputs.Z.blocks(), inputs.side.times_mass(X)) for X in inputs.Z.blocks(columns)]:
+        added, own = np.zeros((outputs.Z.count, inputs.Z.count), self.backend.dtype), self.pencil.own_sides
+        if right := [overlap(outputs.Z.blocks(), own[0].times_mass(X)) for X in inputs.Z.blocks(columns)]:
             added[:, columns:] = np.hstack(right)
-        if below := [overlap(inputs.Z.blocks(0, columns), outputs.side.times_mass(X)) for X in outputs.Z.blocks(rows)]:
+        if below := [overlap(inputs.Z.blocks(0, columns), own[1].times_mass(X)) for X in outputs.Z.blocks(rows)]:
             added[rows:, :columns] = np.hstack(below).conj().T
         added = self.pencil.group.sum(added)
         added[:rows, :columns] = self._product

@@ -18,7 +18,7 @@ from ..methods.auto import DENSE_FIRST
 from ..methods.dense import entries
 from ..records import Progress
 from ..runtime.options import Options
-from ..solution import WRONG_SIGN
+from ..solution import wrong_sign
 from ..state.budget import Budget
 from ..state.clock import Clock
 from ..state.journal import Journal
@@ -29,7 +29,10 @@ WORTH_SCALING, WORTH_PROBING = 4.0, 100.0
 
 
 class Pencil:
-    """Of the controllability and the observability equation, or of one Lyapunov equation alone. Collective."""
+    """Of the controllability and the observability equation, or of one such equation alone. Collective.
+
+    `own_sides` have the system's A and E. `sides` take the shifted solves, and differ from those in discrete time.
+    """
 
     def __init__(
         self, equations: Sequence[Equation], options: Options, journals: Sequence[Journal], clock: Clock
@@ -39,15 +42,15 @@ class Pencil:
             equations = [_with_entries(equation) for equation in equations]  # which the dense method needs anyway
         self.equations, self.options, self.journals, self.clock = equations, options, journals, clock
         self.backend, self.layout = equations[0].backend, equations[0].layouts[0]
-        self.group = self.backend.group
+        self.group, self.discrete = self.backend.group, equations[0].discrete
         self._take(equations)
-        found = balancing(self.sides[0], WORTH_SCALING)
+        found = balancing(self.own_sides[0], WORTH_SCALING)
         if not self.sides[0].assembled and len(equations) == 2 and not self.hermitian:
-            found = balancing_by_products(self.sides[0], self.sides[1], WORTH_PROBING)
+            found = balancing_by_products(self.own_sides[0], self.own_sides[1], WORTH_PROBING)
         self.scaling, self.is_scaled = Scaling.none(self.layout), False
         if found:
             self.rescale(found)
-        self.sides[0].require_regular_mass()
+        self.own_sides[0].require_regular_mass()
         width = max(block.shape[1] for block in self.blocks)
         self.budget = Budget([self.layout], width, options.mem_max, journals[0].stats)
         self.requests = Requests(self.group, clock, options.callback)
@@ -63,6 +66,13 @@ class Pencil:
     def note(self, text: str) -> None:
         self.journals[0].note(text)
 
+    def unstable(self, eigenvalue: complex | None = None) -> InputError:
+        """The eigenvalue is the system's own."""
+        where = "" if eigenvalue is None else f" (it has the eigenvalue {eigenvalue:.3g})".replace("+0j", "")
+        return InputError(
+            f"the system is not stable{where}, so it has no Gramians: {wrong_sign(self.equations[0].name)}"
+        )
+
     def report(self, method: str, steps: int, residuals: Sequence[float], columns: int) -> None:
         """Count these steps, tell the observer and the callback, and raise `Stop` if any rank has asked for it."""
         for journal, residual in zip(self.journals, residuals, strict=True):
@@ -76,10 +86,9 @@ class Pencil:
 
     def _take(self, equations: Sequence[Equation]) -> None:
         self.blocks = [equation.factors[0] for equation in equations]
-        self.sides = [
-            Side("A", equation.operators[0], equation.masses[0], journal.stats)
-            for equation, journal in zip(equations, self.journals, strict=True)
-        ]
+        self.sides = self.own_sides = self._sides_of(equations)
+        if self.discrete:
+            self.sides = self._sides_of([equation.continuous() for equation in equations])
         if len(self.sides) == 2:
             self.sides[1].adjoint_of = self.sides[0]
         probes = probe_block(self.layout, 2, seed=5)
@@ -95,6 +104,10 @@ class Pencil:
             for side in self.sides:
                 side.traits = replace(side.traits, hermitian=False)
 
+    def _sides_of(self, equations: Sequence[Equation]) -> list[Side]:
+        pairs = zip(equations, self.journals, strict=True)
+        return [Side("A", equation.operators[0], equation.masses[0], journal.stats) for equation, journal in pairs]
+
     def _agree(self, image: np.ndarray, M: Operator, probes: np.ndarray) -> bool:
         # Two probes may both nearly cancel in a row, hence the wide margin.
         differing = row_norms(image - M.times(probes)) > 100 * SKEW_PART * row_norms(image)
@@ -108,8 +121,3 @@ def _with_entries(equation: Equation) -> Equation:
     return replace(
         equation, operators=[assembled(equation.operators[0])], masses=[E and assembled(E) for E in equation.masses]
     )
-
-
-def unstable(eigenvalue: complex | None = None) -> InputError:
-    where = "" if eigenvalue is None else f" (it has the eigenvalue {eigenvalue:.3g})".replace("+0j", "")
-    return InputError(f"the system is not stable{where}, so it has no Gramians: {WRONG_SIGN}")

@@ -12,7 +12,7 @@ import numpy as np
 from ..backends.base import Layout
 from ..backends.factors import Factor, opened
 from ..solution import REDUCED_MODEL
-from ..store.folder import on_rank_zero
+from ..store.folder import FORMAT_VERSION, on_rank_zero
 from ..store.results import Output, environment, open_output, versions
 
 
@@ -39,6 +39,8 @@ class ReducedModel(Generic[Factor]):
         NumPy arrays, or SLEPc `BV`s if the input was PETSc's, which `destroy` or a `with` block frees.
     notes
         What `auto` chose, and where the model is not what was asked for.
+    dt
+        The sampling time, if x' is the next state. Such a model is only close to balanced.
     """
 
     A: np.ndarray
@@ -51,6 +53,7 @@ class ReducedModel(Generic[Factor]):
     left: Factor
     right: Factor
     notes: list[str] = field(default_factory=list)
+    dt: float | None = None
 
     @property
     def order(self) -> int:
@@ -80,7 +83,7 @@ class ReducedModel(Generic[Factor]):
 
 
 def model_summary(model: ReducedModel) -> dict[str, Any]:
-    plain = {name: getattr(model, name) for name in ("order", "error_bound", "hsv_error", "notes")}
+    plain = {name: getattr(model, name) for name in ("order", "error_bound", "hsv_error", "notes", "dt")}
     return plain | {"hsv": model.hsv.tolist()}
 
 
@@ -89,6 +92,8 @@ def write_model(
 ) -> None:
     """`bases` has this rank's rows of the left and the right one. Collective."""
     small = {name: getattr(model, name) for name in "ABCD"} | {"hsv": model.hsv[:, None]}
+    small |= {"dt": np.array([[model.dt]])} if model.dt else {}
     arrays = {name: on_rank_zero(bases[0][0], matrix) for name, matrix in small.items()}
     report = head | {"equation": REDUCED_MODEL, "shape": [bases[0][0].size] * 2, "versions": versions()}
+    report["format_version"] = FORMAT_VERSION if model.dt else 1
     output.save(arrays | dict(zip(("left", "right"), bases, strict=True)), report)

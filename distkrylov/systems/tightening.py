@@ -14,7 +14,7 @@ from ..records import REQUESTS, Reason, Stop
 from ..solution import Solution, is_far_from_psd
 from ..state.journal import Journal
 from .estimate import NOISE, Estimate, GramianMethod, differences, singular_values, term_sizes
-from .pencil import Pencil, unstable
+from .pencil import Pencil
 
 GRAMIANS = ("controllability", "observability")
 #: Each round starts afresh, so rounds are few and far apart. The last is where rounding ends most solves.
@@ -79,7 +79,7 @@ class Tightening(GramianMethod):
     def _factor(self, x: Solution) -> np.ndarray:
         values = x.core.diagonal()
         if x.converged and is_far_from_psd(values, x.residual):
-            raise unstable()
+            raise self.pencil.unstable()
         Z = x.left[:, values > 0] * np.sqrt(values[values > 0])
         if self.pencil.real and np.iscomplexobj(Z):  # the Gramian is real, so this is a factor too
             Z = np.stack([Z.real, Z.imag], axis=2).reshape(len(Z), 2 * Z.shape[1])
@@ -87,7 +87,7 @@ class Tightening(GramianMethod):
 
     def _estimate(self, residual: float, final: bool) -> Estimate:
         group, (Z_c, Z_o) = self.pencil.group, self._factors
-        weighted = self.pencil.sides[0].times_mass(Z_c)
+        weighted = self.pencil.own_sides[0].times_mass(Z_c)
         product = group.sum(inner(Z_o, weighted))
         product = product.real if self.pencil.real else product
         sizes = [group.sum(row_norms(Z.T) ** 2) for Z in (Z_o, Z_c)]
@@ -118,7 +118,7 @@ class Tightening(GramianMethod):
             return False
         # A row that one Gramian lacks is only rounding there.
         floors = [np.maximum(rows / square**0.5, EPS) for rows, square in zip((inputs, outputs), squares, strict=True)]
-        scaling, side = pencil.scaling.then(np.sqrt(floors[0] / floors[1])), pencil.sides[0]
+        scaling, side = pencil.scaling.then(np.sqrt(floors[0] / floors[1])), pencil.own_sides[0]
         with pencil.backend.scope():
             trial = pencil.equations[0].scaled([scaling])
             norms = [examine(M, "A", side.stats).norm for M in (*trial.operators, *trial.masses) if M]

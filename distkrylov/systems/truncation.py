@@ -10,7 +10,7 @@ import scipy.linalg as la
 
 from ..linalg.tall import adjoint, combine, inner
 from ..runtime.meter import phase
-from .doubling import best_shift, squared_smith
+from .doubling import best_shift, discrete_smith, growth_rates, squared_smith
 from .estimate import Estimate, GramianMethod, differences, singular_values
 from .settling import excess, for_values
 
@@ -68,7 +68,7 @@ class Truncation:
         if self._made and self._made[0] is estimate:
             return self._made[1]
         pencil, order = method.pencil, self._wanted(estimate)
-        side, group = pencil.sides[0], pencil.group
+        side, group = pencil.own_sides[0], pencil.group
         most = min(order + SPARE_ORDERS * (self.order is None), len(estimate.resolved))
         with phase("projected"):
             left, right = group.decide(lambda: _square_root_method(estimate.product, most))
@@ -77,7 +77,7 @@ class Truncation:
             B, C_adjoint = pencil.blocks
             parts = [inner(W, image), inner(W, side.times_mass(V)), inner(W, B), inner(C_adjoint, V)]
             parts = [group.sum(part.real if pencil.real else part) for part in parts]
-            model = group.decide(lambda: self._choose(estimate, order, parts, left, right))
+            model = group.decide(lambda: self._choose(estimate, order, parts, left, right, pencil.discrete))
         self._made = estimate, model
         return model
 
@@ -93,16 +93,24 @@ class Truncation:
         return min(available, 1 + int(np.sum(bounds > reachable)))
 
     def _choose(
-        self, estimate: Estimate, order: int, parts: list[np.ndarray], left: np.ndarray, right: np.ndarray
+        self,
+        estimate: Estimate,
+        order: int,
+        parts: list[np.ndarray],
+        left: np.ndarray,
+        right: np.ndarray,
+        discrete: bool,
     ) -> Reduction:
         def model(r: int) -> Reduction | None:
             A, E, B, C = parts[0][:r, :r], parts[1][:r, :r], parts[2][:r], parts[3][:, :r]
             # E is the identity only up to the noise over the smallest value, so it goes into the left basis.
             inverse = np.linalg.inv(E)
             A, B = inverse @ A, inverse @ B
-            own = _own_values(A, B, C)
+            own = _own_values(A, B, C, discrete)
             if own is None:
                 return None
+            if discrete:  # there an exact truncation keeps the values or lowers them
+                own = np.maximum(np.pad(own[:r], (0, r - len(own[:r]))), estimate.values[:r])
             imbalance = float(differences(own, estimate.values[:r]).sum())
             return Reduction(A, B, C, _bound(estimate, r, imbalance), left[:, :r] @ adjoint(inverse), right[:, :r])
 
@@ -133,14 +141,17 @@ def _square_root_method(product: np.ndarray, order: int) -> tuple[np.ndarray, np
     return U[:, :order] / roots, adjoint(Vh[:order]) / roots
 
 
-def _own_values(A: np.ndarray, B: np.ndarray, C: np.ndarray) -> np.ndarray | None:
+def _own_values(A: np.ndarray, B: np.ndarray, C: np.ndarray, discrete: bool) -> np.ndarray | None:
     """The Hankel singular values of a reduced model, or None if it is not stable."""
     if not len(A):
         return np.zeros(0)
     spectrum = la.eigvals(A)
-    if spectrum.real.max() >= 0:
+    if growth_rates(spectrum, discrete).max() >= 0:
         return None
-    (Z_c, Z_o), left = squared_smith(A, None, [B, adjoint(C)], best_shift(spectrum))
+    blocks = [B, adjoint(C)]
+    (Z_c, Z_o), left = (
+        discrete_smith(A, None, blocks) if discrete else squared_smith(A, None, blocks, best_shift(spectrum))
+    )
     return singular_values(adjoint(Z_o) @ Z_c) if left < math.sqrt(LAST_VALUE) else None
 
 

@@ -212,6 +212,22 @@ def scaling(args: argparse.Namespace) -> None:
     show(f"A model of restarted, with {steps[0]} steps and {large['reductions']} reductions", rows)
 
 
+def control(args: argparse.Namespace) -> None:
+    script, jobs = HERE / "regulator.py", dict[tuple[str, str], Any]()
+    for solver in ("embedded", "petsc", "pymor") if args.rail else ():
+        jobs["rail, 1 core", f"Riccati, {solver}"] = lambda s=solver: measure(script, "rail", s, args.rail)
+    for path in args.system:
+        for name, flags in (("Riccati", "--riccati"), ("Observability Gramian", "--gramian observability")):
+            jobs[Path(path).stem, name] = lambda p=path, f=flags: solve(f, "--system", p, ranks=2)
+    for kind in ("lyapunov", "riccati", "stein"):
+        jobs["matrix-free", kind.title()] = lambda k=kind: measure(script, "free", k, args.n, ranks=2)
+    rows = [
+        {"model": model, "equation": name} | outcome(run) | {"iterations": run.get("iterations")}
+        for (model, name), run in medians(jobs, args.repeats).items()
+    ]
+    show("Riccati and Stein equations", rows)
+
+
 def matched(solver: str, problem: str) -> list[float]:
     """The peer's fastest setting that meets our true residual. Its own tolerance means something else."""
     passing = []
@@ -226,7 +242,7 @@ def matched(solver: str, problem: str) -> list[float]:
 
 
 def main() -> None:
-    every = large, sylvester, peers, reduction, heat, systems, choice, order, threads, scaling
+    every = large, sylvester, peers, reduction, heat, systems, choice, order, threads, scaling, control
     suites = {suite.__name__: suite for suite in every}
     parser = argparse.ArgumentParser("scripts/benchmark")
     parser.add_argument("suites", nargs="*", default=list(suites))

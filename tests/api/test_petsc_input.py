@@ -8,6 +8,7 @@ from support import (
     can_factor,
     dense,
     dense_lyapunov,
+    dense_regulator,
     dense_sylvester,
     mass,
     need_direct_solver,
@@ -26,9 +27,11 @@ from distkrylov import (
     heat_model,
     load_solution,
     solve_lyapunov,
+    solve_riccati,
+    solve_stein,
     solve_sylvester,
 )
-from distkrylov.api.factor import gramian_factor
+from distkrylov.api.factor import gramian_factor, riccati_factor
 
 pytestmark = pytest.mark.mpi
 
@@ -245,8 +248,33 @@ def test_balanced_truncation_of_petsc_objects(make, world, tmp_path, kind):
 
 def test_a_factor_for_a_plug_in_whose_vectors_are_distributed(make, world):
     A, B, rows = stable(30), random_block(30, 2), make.span(30, "uneven")
-    Z = np.vstack(world.allgather(gramian_factor({"A": make("aij", A, "uneven"), "C": B[rows]}, True, {"tol": 1e-9})))
+    Z = np.vstack(
+        world.allgather(gramian_factor({"A": make("aij", A, "uneven"), "C": B[rows]}, True, False, {"tol": 1e-9}))
+    )
     assert relative_error(Z @ star(Z), dense_lyapunov(A, B, trans=True)) < 1e-9
+    inputs = {"A": make("aij", A, "uneven"), "B": B[rows, :1], "C": B[rows]}
+    Z = np.vstack(world.allgather(riccati_factor(inputs, True, {})))
+    assert relative_error(Z @ star(Z), dense_regulator(A, B[:, :1], B.T)[0]) < 1e-9
+
+
+@pytest.mark.parametrize(
+    ("kind", "layout", "method"), [("aij", "last", "adi"), (HermitianShell, "uneven", "restarted")]
+)
+def test_a_regulator_gives_and_takes_a_bv_of_the_feedbacks_adjoint(make, world, tmp_path, kind, layout, method):
+    need_direct_solver(world)
+    A, B, C, path = stable(30), random_block(30, 2), random_block(3, 30), world.bcast(tmp_path / "lqr")
+    system = make(kind, A, layout), make("dense", B), make("bv", C.T)
+    rough = make.keep(solve_riccati(*system, method=method, tol=1e-3))
+    with solve_riccati(*system, K0=rough.feedback, method=method, tol=1e-9) as x:
+        x.save(path)
+    assert not x.feedback.handle and relative_error(load_solution(path).feedback, dense_regulator(A, B, C)[1]) < 1e-7
+
+
+@pytest.mark.parametrize("method", ["restarted", "adi"])
+def test_a_stein_equation_in_a_shell(make, method):
+    A, C = stable(30) / 5.6, random_block(30, 2)
+    with solve_stein(make(Shell, A), make("dense", C), method=method, tol=1e-9) as x:
+        assert relative_error(x.to_dense(), la.solve_discrete_lyapunov(A.toarray(), C @ C.T)) < 1e-7
 
 
 def test_multigrid_with_empty_ranks(make):

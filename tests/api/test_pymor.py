@@ -2,9 +2,10 @@
 
 import numpy as np
 import pytest
+import scipy.linalg as la
 import scipy.sparse as sp
 from models import butterworth, response, unit
-from support import mass, random_block, second_difference, stable
+from support import dense_regulator, mass, random_block, relative_error, second_difference, stable
 
 from distkrylov import ConvergenceError, InputError
 
@@ -13,12 +14,12 @@ pytest.importorskip("pymor")
 from pymor.models.iosys import LTIModel
 from pymor.operators.constructions import LowRankOperator
 from pymor.operators.interface import Operator
-from pymor.reductors.bt import BTReductor
+from pymor.reductors.bt import BTReductor, LQGBTReductor
 from pymor.solvers.matrix_equations.default import MatrixEquationSolvers
-from pymor.solvers.matrix_equations.equations import LyapunovEquation
+from pymor.solvers.matrix_equations.equations import LyapunovEquation, RiccatiEquation
 from pymor.vectorarrays.list import NumpyListVectorSpace
 
-from distkrylov.pymor import Solver
+from distkrylov.pymor import RiccatiSolver, Solver
 
 
 def errors(A, B, C, order, frequencies):
@@ -55,9 +56,40 @@ def test_it_matches_pymors_dense_solver(n, trans):
         np.testing.assert_allclose(Z @ Z.T, case.solve(), atol=1e-8)
 
 
+@pytest.mark.parametrize("n", [40, 410])
+def test_discrete_time(n):
+    A, B, C = stable(n) / 5.6, random_block(n, 2), random_block(1, n)
+    solvers = MatrixEquationSolvers(lyapunov_lr=Solver())
+    model = LTIModel.from_matrices(A, B, C, sampling_time=0.1, matrix_equation_solvers=solvers)
+    P, Q = (la.solve_discrete_lyapunov(M.toarray(), F @ F.T) for M, F in ((A, B), (A.T, C.T)))
+    np.testing.assert_allclose(model.hsv()[:5], np.sort(la.eigvals(P @ Q).real)[:-6:-1] ** 0.5, rtol=1e-6)
+
+
+@pytest.mark.parametrize("trans", [False, True])
+def test_riccati_in_either_form(trans):
+    A, E, B, C = stable(110) + 0.6 * sp.eye(110), mass(110), random_block(110, 2), random_block(3, 110)
+    R = np.diag([1.0, 2.0, 3.0][: 2 if trans else 3])
+    equation = RiccatiEquation.from_matrices(A, E, B, C, R, trans=trans)
+    Z = RiccatiSolver().solve(equation).to_numpy()
+    expected = dense_regulator(A, B, C, E, R) if trans else dense_regulator(A.T, C.T, B.T, E.T, R)
+    assert relative_error(Z @ Z.T, expected[0]) < 1e-8
+    with pytest.raises(InputError, match="cross term"):
+        RiccatiSolver().solve(equation.with_(S=equation.B if trans else equation.C))
+
+
+def test_lqg_balanced_truncation():
+    A, E, B, C = stable(120), mass(120), random_block(120, 2), random_block(2, 120)
+    solvers = MatrixEquationSolvers(riccati_lr=RiccatiSolver())
+    reductor = LQGBTReductor(LTIModel.from_matrices(A, B, C, E=E, matrix_equation_solvers=solvers))
+    X, Y = dense_regulator(A, B, C, E)[0], dense_regulator(A.T, C.T, B.T, E.T)[0]
+    values = np.sort(la.eigvals(Y @ E.T @ X @ E).real)[:-9:-1] ** 0.5
+    assert reductor.reduce(8).order == 8
+    np.testing.assert_allclose(reductor._hankel_svd()[1][:8], values, atol=1e-6 * values[0])
+
+
 def test_refusals():
     equation = LyapunovEquation.from_matrices(stable(20), None, np.ones((20, 1)))
-    with pytest.raises(InputError, match="discrete-time"):
+    with pytest.raises(InputError, match="inside the unit circle"):
         Solver().solve(equation.with_(cont_time=False))
     with pytest.raises(InputError, match="wrong sign"):
         Solver().solve(equation.with_(A=-1 * equation.A))

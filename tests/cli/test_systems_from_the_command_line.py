@@ -26,7 +26,6 @@ def ranks(request):
 def files(tmp_path):
     scipy.io.savemat(tmp_path / "model.mat", {"A": A, "M": E, "B": B, "C": C, "D": np.ones((3, 2)), "x0": B})
     scipy.io.savemat(tmp_path / "small.mat", {"A": stable(9), "B": B[:9], "C": C[:, :9]})
-    scipy.io.savemat(tmp_path / "discrete.mat", {"sys": {"A": stable(9) / 9, "B": B[:9], "C": C[:, :9], "Ts": 0.1}})
     scipy.io.mmwrite(tmp_path / "e.mtx", mass(9))
     return tmp_path
 
@@ -106,8 +105,6 @@ def test_matrices_join_a_system(files, ranks):
 @pytest.mark.parametrize(
     ("flags", "cause"),
     [
-        ("--system discrete.mat", "discrete-time"),
-        ("--system discrete.mat --reduce 2", "discrete-time"),
         ("--reduce 2", "need --system"),
         ("--system small.mat --reduce 0", "positive whole"),
         ("--system small.mat --reduce 2 --max-error 1", "either order"),

@@ -59,7 +59,7 @@ def test_feedthrough_and_transposed_ports(tmp_path):
     "variables", [{"sys": {"A": A, "B": B, "C": C, "Ts": 0.1}}, {"A": A, "B": B, "C": C, "dt": -1}]
 )
 def test_a_discrete_system_is_never_solved_as_continuous(tmp_path, variables):
-    with pytest.raises(InputError, match="discrete-time"):
+    with pytest.raises(InputError, match="inside the unit circle"):
         hankel_singular_values(saved(tmp_path, **variables))
 
 

@@ -229,8 +229,6 @@ def test_a_system_as_one_object(comm):
         (lambda A, B, C: (scipy.signal.TransferFunction([1], [1, 1]),), "TransferFunction"),
         (lambda A, B, C: (System(A, B),), "has no C"),
         (lambda A, B, C: (System(A, B, C, E=A), None, None, A), "its own E"),
-        (lambda A, B, C: (scipy.signal.StateSpace(A, B, C, 0, dt=0.1),), "discrete-time"),
-        (lambda A, B, C: (scipy.signal.StateSpace(A, B, C, 0, dt=True),), "discrete-time"),
     ],
 )
 def test_mistakes_are_named(comm, arguments, message):

@@ -198,5 +198,5 @@ def test_python_control_gives_and_takes_models(tmp_path):
     balanced_truncation(full, max_error=1e-3).save(tmp_path / "rom.mat")
     reduced = control.ss(*(scipy.io.loadmat(tmp_path / "rom.mat")[letter] for letter in "ABCD"))
     assert reduced.nstates < 10 and abs(full(0.3j) - reduced(0.3j)).max() <= 1e-3
-    with pytest.raises(InputError, match="discrete-time"):
-        balanced_truncation(control.c2d(full, 0.1), order=2)
+    rom, sampled = balanced_truncation(control.c2d(full, 0.1), max_error=1e-3), control.c2d(full, 0.1)
+    assert abs(sampled(1j) - control.ss(rom.A, rom.B, rom.C, rom.D, rom.dt)(1j)).max() <= 1e-3

@@ -21,8 +21,13 @@ def test_readme():
     assert "converged" in run_example("README.md", 1)
 
 
-def test_reduction():
-    run_example("docs/reduction.md", 0)
+@pytest.mark.parametrize("index", range(3))
+def test_reduction(index):
+    run_example("docs/reduction.md", index)
+
+
+def test_controller():
+    assert "found no unstable mode" in run_example("docs/control.md", 0)
 
 
 def test_scipy_matrix():
