@@ -1,6 +1,6 @@
 """Solve one Riccati or Stein equation, or the Lyapunov equation that it is set against, and print its figures.
 
-Usage: regulator.py rail SOLVER FILE, with embedded, petsc or pymor; or regulator.py free KIND N under mpiexec, with
+Usage: regulator.py rail SOLVER FILE [TOL], with embedded, petsc or pymor; or regulator.py free KIND N under mpiexec, with
 lyapunov, riccati or stein, on a matrix-free -A of convdiff.
 """
 
@@ -24,10 +24,13 @@ def riccati_residual(A, B, C, E, Z, core):
     return la.norm(R @ la.block_diag(middle, np.eye(len(C))) @ R.T) / la.norm(C @ C.T)
 
 
-def rail(solver, path):
+def rail(solver, path, tol=TOL):
     system = distkrylov.read_system(path)
     A, E = system.A.tocsc(), system.E.tocsc()
     B, C = (M.toarray() if hasattr(M, "toarray") else M for M in (system.B, system.C))
+    comm = None
+    if solver == "petsc":
+        from mpi4py.MPI import COMM_SELF as comm
     if solver == "pymor":
         from pymor.core.logger import set_log_levels
         from pymor.solvers.matrix_equations.equations import RiccatiEquation
@@ -38,13 +41,13 @@ def rail(solver, path):
     def solve(A, E, B, C):
         if solver == "pymor":
             equation = RiccatiEquation.from_matrices(A, E, B, C, trans=True)
-            Z = RADIRiccatiSolver(radi_tol=TOL).solve(equation).to_numpy()
+            Z = RADIRiccatiSolver(radi_tol=float(tol)).solve(equation).to_numpy()
             return Z, np.eye(Z.shape[1])
-        comm = __import__("mpi4py.MPI").MPI.COMM_SELF if solver == "petsc" else None
         x = distkrylov.solve_riccati(A, B, C, E, tol=TOL, comm=comm)
         return x.left, x.core
 
-    solve(A[:500, :500], E[:500, :500], np.ones((500, 1)), np.ones((1, 500)))  # so that no imports are timed
+    small = distkrylov.heat_model(8)
+    solve(small.A.tocsc(), small.E.tocsc(), small.B, small.C)  # so that no imports are timed
     started = time.perf_counter()
     Z, core = solve(A, E, B, C)
     figures = {"seconds": time.perf_counter() - started, "peak_rss_bytes": peak_resident_bytes(), "rank": len(core)}

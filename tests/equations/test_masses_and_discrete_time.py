@@ -23,8 +23,8 @@ from distkrylov import InputError, Reason, heat_model, solve_lyapunov, solve_ste
 
 
 def budget(method):
-    """One that makes the restarted methods restart."""
-    return {"restarted": 48, "restarted-eksm": 48}.get(method)
+    """One that makes the restarted methods restart, and keeps auto from a dense solve of 110 rows."""
+    return {"restarted": 48, "restarted-eksm": 48, "auto": 100}.get(method)
 
 
 def dense_stein(A, C, S=None, E=None):
@@ -48,9 +48,7 @@ def assert_solves_sylvester(A, B, E, F, dtype, **options):
 def test_sylvester_with_both_mass_matrices(comm, dtype, method):
     need_direct_solver(comm)
     A, B, E, F = stable(110, dtype), stable(45, dtype, drift=-0.2), mass(110, dtype), mass(45, dtype).T
-    x = assert_solves_sylvester(
-        A, B, E, F, dtype, method=method, mem_max=budget(method) or (150 if method == "auto" else None), comm=comm
-    )
+    x = assert_solves_sylvester(A, B, E, F, dtype, method=method, mem_max=budget(method), comm=comm)
     assert x.method != "dense"
 
 
