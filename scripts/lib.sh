@@ -111,3 +111,22 @@ apt_install() {
     rm -f "$log"
     return "$status"
 }
+
+# petsc_from_pypi FOLDER EXTRAS [PIP_OPTION ...]: compile a current PETSc and SLEPc with the mpicc on PATH, into a new
+# environment that has the project with these extras. The options are for mpi4py.
+petsc_from_pypi() {
+    local folder=$1 package
+    say "compiling PETSc and SLEPc in $folder"
+    python3 -m venv "$folder"
+    # pip's cache cannot tell which MPI a wheel was built with.
+    local pip=(env -u PETSC_DIR -u SLEPC_DIR "$folder/bin/pip" install --quiet --no-cache-dir)
+    export PETSC_CONFIGURE_OPTIONS=${PETSC_CONFIGURE_OPTIONS:---with-fc=0 --with-debugging=0 COPTFLAGS=-O2}
+    "${pip[@]}" --upgrade pip wheel setuptools cython -e "${root}[$2]"
+    # The packages that end in 4py are only wrappers, and optimising them takes GCC 7 GB and over ten minutes.
+    CFLAGS='-O0 -g0' "${pip[@]}" "${@:3}" mpi4py
+    # Isolated builds would compile PETSc again for each of these.
+    "${pip[@]}" 'petsc>=3.24'
+    "${pip[@]}" --no-build-isolation 'slepc>=3.24'
+    for package in petsc4py slepc4py; do CFLAGS='-O0 -g0' "${pip[@]}" --no-build-isolation "$package>=3.24"; done
+    touch "$folder/ready"
+}

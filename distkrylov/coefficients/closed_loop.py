@@ -27,6 +27,8 @@ class ClosedLoop:
         self.version = 0
         #: On rank 0: each estimate of the residual, and by how much K has changed since the one before.
         self.trail: list[tuple[float, float]] = []
+        #: What truncating the solution has changed in K, where a method can tell.
+        self.lost = 0.0
         self.set(np.zeros_like(G))
 
     def set(self, K: np.ndarray) -> None:

@@ -144,8 +144,8 @@ class Attempt:
         return stop.reason in SYMPTOMS and not self.certificate.residual < UNDRIVEN
 
     def _has_successor(self, stop: Stop) -> bool:
-        """A named method only changes its inner solver, and only if that was at fault."""
-        at_fault = stop.reason is Reason.INNER_SOLVE or self._plan[0].multigrid
+        """A named method changes its inner solver only if that was at fault."""
+        at_fault = stop.reason is Reason.INNER_SOLVE or self._plan[0].is_gamble
         return len(self._plan) > 1 and (self.options.method == "auto" or at_fault)
 
     def _hand_on(self, failed: auto.Choice, stop: Stop) -> None:

@@ -136,7 +136,7 @@ def feedback_error(run: Run, loop: ClosedLoop, residual: float, untrimmed: np.nd
     if settling is None:
         return None
     least = MARGIN * max(residual, run.iterate.rounding_floor)
-    return max(least, (settling + loop.norm(loop.K - untrimmed)) / (loop.size or 1.0))
+    return max(least, (settling + loop.lost + loop.norm(loop.K - untrimmed)) / (loop.size or 1.0))
 
 
 def _search(run: Run) -> Finding:

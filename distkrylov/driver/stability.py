@@ -46,6 +46,8 @@ class Mode:
     #: The cosine between its vector and the inputs: 0 if they do not reach it.
     reach: float
     is_confirmed: bool = True
+    #: Whether its residual is at least below its growth rate. Any other is no evidence.
+    is_likely: bool = True
 
 
 @dataclass(frozen=True)
@@ -80,7 +82,7 @@ def search(side: Side, options: Options, columns: int, slow_rate: float, method:
         else:
             mode = space.suspect()
     how = f"solves at {len(poles)} rates from {poles[0]:.1e} to {poles[-1]:.1e}" if can_solve else "products"
-    return Finding(f"{space.steps} {how}, from a random vector", mode)
+    return Finding(f"{space.steps} {how}, from a random vector", mode if mode and mode.is_likely else None)
 
 
 def _poles(slowest: float, fastest: float) -> Iterator[float]:
@@ -151,7 +153,9 @@ class _Space:
         mass = side.E.times(x) if side.E else x
         residual = self.loop.norm(image - values[0] * mass) / self.loop.norm(mass)
         allowed = min(OF_NORM * side.speed, max(OF_RATE * values[0].real, BLUR * side.speed))
-        return Mode(_cleaned(values[0], side), float(reaches[0]), residual <= allowed)
+        return Mode(
+            _cleaned(values[0], side), float(reaches[0]), residual <= allowed, residual <= max(allowed, values[0].real)
+        )
 
     def _ritz_pairs(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """With their reach. Those that do not decay come first, the least reached leading; then from the right."""

@@ -166,6 +166,10 @@ class _Iteration:
         for factor in self.factors:
             factor.drop_solvers()
         self.flush()
+        if (loop := self.run.problem.loop) and math.isfinite(self.estimate):
+            untruncated = loop.K
+            self.run.linearize()
+            loop.lost = loop.norm(loop.K - untruncated)
         if self.run.options.checkpoint and math.isfinite(self.estimate):
             self._save()
 

@@ -79,11 +79,15 @@ def plan(run: Run) -> list[Choice]:
     sizes = abs(run.iterate.residual.core.diagonal())
     if options.method != "auto":
         budget.require(options.method, METHODS[options.method].least_blocks, width)
+        if options.method == "two-pass" and (loop := run.problem.loop):
+            return [Choice("two-pass")] * (loop.start is None) + [Choice("restarted", "it stands in under a feedback")]
         sides = run.problem.continuous.sides if options.method in ("adi", *EXTENDED) else sides
         return inner_solvers(options.method, sides, sizes, options, budget)
     chosen: dict[str, Choice] = {}
     for choice in _preferences(run, sizes):
         method = METHODS[choice.method]
+        if choice.method == "two-pass" and run.problem.loop and run.problem.loop.start is not None:
+            continue
         if budget.share >= method.least_blocks * width and (method.can_checkpoint or not options.checkpoint):
             chosen.setdefault(choice.label, choice)
     if not chosen:

@@ -62,8 +62,6 @@ class Cycle:
             if not self._checked and all(space.closed for space in self.spaces):
                 self._check()
             return stop
-        if self._is_dear and run.next_method:
-            return Stop(Reason.STAGNATED, "the basis has lost too much orthogonality")
         if self.estimate == math.inf and not any(space.width for space in self.spaces):
             return Stop(Reason.SINGULAR, run.problem.equation.singular_advice)
         return None

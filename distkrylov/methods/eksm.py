@@ -7,7 +7,7 @@ from collections.abc import Callable
 from ..coefficients.side import Side
 from ..krylov.extended import ExtendedSpace
 from ..state.run import Run
-from .restart_loop import restart_loop
+from .restart_loop import out_of_memory, restart_loop
 
 #: EKSM seldom wins once it needs more blocks than this.
 USUAL_BLOCKS = 60
@@ -15,7 +15,7 @@ USUAL_BLOCKS = 60
 
 def eksm(run: Run) -> None:
     limit = USUAL_BLOCKS * run.iterate.width if run.next_method else None
-    restart_loop(run, _spaces(run, run.budget.columns(wanted=run.budget.share, at_most=limit)), restart=False)
+    restart_loop(run, _spaces(run, run.budget.columns(wanted=run.budget.share, at_most=limit)), at_end=out_of_memory)
 
 
 def restarted_eksm(run: Run) -> None:

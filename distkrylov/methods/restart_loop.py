@@ -23,8 +23,13 @@ PATIENCE, DIVERGENCE = 30, 1e5
 WORTH_WAITING = 25
 
 
-def restart_loop(run: Run, make_space: Callable[[Side], PolynomialSpace], restart: bool = True) -> None:
-    """Add corrections to the solution until the estimate meets the target, or raise `Stop`."""
+def restart_loop(
+    run: Run, make_space: Callable[[Side], PolynomialSpace], at_end: Callable[[Run], Stop] | None = None
+) -> None:
+    """Add corrections to the solution until the estimate meets the target, or raise `Stop`.
+
+    A method that does not restart says why `at_end` of its one cycle.
+    """
     problem, iterate = run.problem, run.iterate
     with ExitStack() as stack:
         spaces = [stack.enter_context(make_space(side)) for side in problem.sides]
@@ -39,8 +44,8 @@ def restart_loop(run: Run, make_space: Callable[[Side], PolynomialSpace], restar
             cycle = Cycle(run, spaces, residual)
             stop = cycle.advance(schedule)
             done = cycle.estimate <= iterate.account.target
-            if not done and not restart:
-                stop = stop or _out_of_memory(run)
+            if not done and at_end:
+                stop = stop or at_end(run)
             _update(run, cycle, spaces, widest, last=done or stop is not None, need_residual=not done)
             if not done and not stop:
                 done = (
@@ -89,7 +94,7 @@ def _update(
     run.clock.update_seconds = max(run.clock.update_seconds, time.monotonic() - started)
 
 
-def _out_of_memory(run: Run) -> Stop:
+def out_of_memory(run: Run) -> Stop:
     return Stop(
         Reason.MEM_MAX,
         f"the basis has filled its {run.journal.stats.peak_vectors} vectors: raise mem_max, or use a restarted method",

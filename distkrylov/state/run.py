@@ -47,6 +47,8 @@ class Run:
         """Give the sides the operators of the next correction."""
         self.problem.equation.linearize(self.problem.sides, self.iterate.solution)
         self.reweigh()
+        if self.problem.loop and not self.problem.loop.is_held:
+            self.problem.loop.trail.append((self.iterate.estimate, 0.0))
 
     def reweigh(self) -> None:
         """A feedback that has grown makes truncation dearer."""

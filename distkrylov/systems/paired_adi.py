@@ -112,8 +112,7 @@ class PairedAdi(GramianMethod):
             lambda: (singular_values(self._product), singular_values(self._product[:rows, :columns]))
         )
         changes = differences(values, earlier) * math.exp(min(0.0, WINDOW - gained[start]))
-        mass = self.pencil.own_sides[0].mass_traits.norm
-        noise = NOISE * mass * float(group.sum([np.sqrt(inputs.Z.squares) @ np.sqrt(outputs.Z.squares)])[0])
+        noise = NOISE * float(group.sum([np.sqrt(outputs.Z.squares) @ self._weighted(np.sqrt(inputs.Z.squares))])[0])
         effects = [
             math.hypot(*(half.response(r, rate) for rate, r in other.defects.items()))
             for half, other in ((outputs, inputs), (inputs, outputs))
@@ -126,6 +125,14 @@ class PairedAdi(GramianMethod):
             change = math.inf
         final = change <= max(noise, self.refinable * SPENT * floor)
         return Estimate(self._product, values, change, max(change, float(changes.sum())), floor, noise, final)
+
+    def _weighted(self, sizes: np.ndarray) -> np.ndarray:
+        """A bound on |E| `sizes`. The norm will do for a mass matrix, but not for one that holds constraints."""
+        side = self.pencil.own_sides[0]
+        if not side.E or not side.E.assembled or side.mass_traits.hermitian:
+            return side.mass_traits.norm * sizes
+        with self.backend.matrix(side.layout, abs(side.E.rows())) as moduli:
+            return moduli.times(sizes[:, None])[:, 0].real
 
     def _extend_product(self) -> None:
         (inputs, outputs), (rows, columns) = self.adi.halves, self._product.shape

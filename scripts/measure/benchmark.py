@@ -216,7 +216,10 @@ def control(args: argparse.Namespace) -> None:
     script, jobs = HERE / "regulator.py", dict[tuple[str, str], Any]()
     for solver in ("embedded", "petsc", "pymor") if args.rail else ():
         # The peer gets its loosest setting that meets our true residual.
-        words, settings = (script, "rail", solver, args.rail), [TOL * 2**k for k in range(4, 0, -1)] * (solver == "pymor")
+        words, settings = (
+            (script, "rail", solver, args.rail),
+            [TOL * 2**k for k in range(4, 0, -1)] * (solver == "pymor"),
+        )
         tol = next((tol for tol in settings if measure(*words, tol).get("residual", 1.0) <= TOL), TOL)
         jobs["rail, 1 core", f"Riccati, {solver}"] = lambda w=words, t=tol: measure(*w, t)
     for path in args.system:

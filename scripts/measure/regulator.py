@@ -1,7 +1,7 @@
 """Solve one Riccati or Stein equation, or the Lyapunov equation that it is set against, and print its figures.
 
-Usage: regulator.py rail SOLVER FILE [TOL], with embedded, petsc or pymor; or regulator.py free KIND N under mpiexec, with
-lyapunov, riccati or stein, on a matrix-free -A of convdiff.
+Usage: regulator.py rail embedded|petsc|pymor FILE [TOL]
+       regulator.py free lyapunov|riccati|stein N     on a matrix-free -A of convdiff, under mpiexec
 """
 
 import json

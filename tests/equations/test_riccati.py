@@ -44,9 +44,7 @@ def assert_regulates(x, A, B, C, E=None, R=None):
     assert la.eigvals(closed if closed.imag.any() else closed.real).real.max() < 0
 
 
-@pytest.mark.parametrize(
-    ("method", "n"), [("auto", 40), ("two-pass", 30), *((method, 104) for method in METHODS if method != "two-pass")]
-)
+@pytest.mark.parametrize(("method", "n"), [("auto", 40), *((method, 104) for method in METHODS)])
 def test_an_unstable_system_with_a_mass_matrix_and_a_weight(comm, dtype, method, n):
     need_direct_solver(comm)
     A, E, (B, C) = with_mode(n, 0.5, dtype), mass(n, dtype), ports(n, dtype)

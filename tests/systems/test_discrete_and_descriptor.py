@@ -147,6 +147,7 @@ def test_a_higher_index_is_refused(comm):
 def test_the_power_system(data):
     model = read_system(data / "bips98_606.mat")
     system = model.A - 0.05 * model.E, model.B, model.C, model.E
-    rom, frequencies = balanced_truncation(*system, order=40, tol=1e-5), np.geomspace(1e-2, 1e2, 12)
-    np.testing.assert_allclose(rom.hsv[:4], [78.2624, 77.6875, 67.4411, 66.4263], atol=1e-3)
+    rom, frequencies = balanced_truncation(*system, order=40), np.geomspace(1e-2, 1e2, 12)
+    np.testing.assert_allclose(rom.hsv[:4], [78.2624, 77.6875, 67.4411, 66.4263], atol=1e-4)
+    assert rom.hsv_error < 1e-6 * rom.hsv[0]
     assert sampled_error(rom, frequencies, response(frequencies, *system) - rom.D) <= rom.error_bound
