@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 
 from .cli import launch
 from .cli.arguments import Parser, settle_source, solver_keywords, solver_parser
-from .cli.display import Display, table
+from .cli.display import Display, narrow_tables
 from .errors import InputError
 from .runtime import signals
 from .runtime.options import INNER_SOLVERS, METHODS
@@ -20,11 +20,13 @@ if TYPE_CHECKING:
     from .backends.base import Backend
 
 DEFAULT = ("restarted", "two-pass", "eksm", "restarted-eksm", "adi")
+#: The table begins with the first, and leaves out the second.
+OUTCOME, HIDDEN = ("reason", "residual", "seconds", "rank"), ("converged", "message")
 
 
 def main(argv: list[str] | None = None) -> int:
     def program() -> int:
-        args, petsc_options = _parser().parse_with_petsc(argv)
+        args, petsc_options = solver_parser("compare", __doc__, _add_flags).parse_with_petsc(argv)
         settle_source(args)
         variants = {name: _variant(name) for words in args.methods for name in words.split(",") if name}
         with launch.open_backend(args.backend, petsc_options) as backend:
@@ -37,8 +39,7 @@ def main(argv: list[str] | None = None) -> int:
     return launch.execute(program)
 
 
-def _parser() -> Parser:
-    parser = solver_parser("compare", __doc__)
+def _add_flags(parser: Parser) -> None:
     group = parser.add_argument_group("the comparison")
     group.add_argument(
         "--methods",
@@ -51,7 +52,6 @@ def _parser() -> Parser:
     formats = group.add_mutually_exclusive_group()
     formats.add_argument("--json", action="store_true", help="print a JSON list")
     formats.add_argument("--csv", action="store_true", help="print CSV")
-    return parser
 
 
 def _variant(name: str) -> dict[str, str]:
@@ -113,10 +113,10 @@ def _print(rows: list[dict[str, Any]], args: argparse.Namespace) -> None:
         writer.writeheader()
         writer.writerows(rows)
     else:
-        hidden = {"converged", "message"}
+        names = ["method", *OUTCOME, *(key for key in max(rows, key=len) if key not in ("method", *OUTCOME, *HIDDEN))]
         if not any(row.get("b_calls") for row in rows):
-            hidden |= {"b_calls", "b_matvecs"}
-        print(table([{key: value for key, value in row.items() if key not in hidden} for row in rows]))
+            names = [name for name in names if not name.startswith("b_")]
+        print(narrow_tables([{name: row.get(name) for name in names} for row in rows]))
     sys.stdout.flush()
 
 

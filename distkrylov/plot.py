@@ -9,7 +9,7 @@ from typing import Any
 
 from .cli import launch
 from .cli.arguments import Parser
-from .cli.figures import new_figure, save_figure
+from .cli.figures import new_figure, save_figure, style
 from .cli.model_panels import draw_response, draw_values
 from .errors import InputError
 from .store.results import load_report
@@ -65,20 +65,28 @@ def main(argv: list[str] | None = None) -> int:
 
 def _labels(paths: list[str], reports: list[dict[str, Any]]) -> list[str]:
     methods = [report.get("method", "reduced") for report in reports]
-    return methods if len(set(methods)) == len(methods) else [str(Path(p)).removesuffix("/report.json") for p in paths]
+    places = [str(Path(path)).removesuffix("/report.json") for path in paths]
+    if len({Path(place).name for place in places}) == len(places):
+        places = [Path(place).name for place in places]
+    return [
+        method if methods.count(method) == 1 else f"{method} ({place})"
+        for method, place in zip(methods, places, strict=True)
+    ]
 
 
 def _residuals(panel: Any, reports: list[dict[str, Any]], labels: list[str]) -> None:
     for i, (report, label) in enumerate(zip(reports, labels, strict=True)):
-        history = report["history"]
+        history, own = report["history"], style(i, len(reports))
         estimates = dict(zip(history["iterations"], history["residuals"], strict=True))
-        panel.plot(list(estimates), list(estimates.values()), color=f"C{i}", label=label)
+        panel.plot(list(estimates), list(estimates.values()), **own | {"marker": None}, label=label)
         restarts = [end for end in history["cycle_ends"][:-1] if end in estimates and report["restarts"]]
-        panel.plot(restarts, [estimates[end] for end in restarts], "|", color=f"C{i}", markersize=16)
-        panel.plot(report["iterations"], report["residual"], "o", color=f"C{i}")
+        panel.plot(
+            restarts, [estimates[end] for end in restarts], "|", color=f"C{i}", markersize=8 + 2 * own["markersize"]
+        )
+        panel.plot(report["iterations"], report["residual"], **own)
     if any(report["restarts"] for report in reports):
         panel.plot([], [], "|", color="gray", markersize=10, label="restart")
-    panel.plot([], [], "o", color="gray", label="true residual")
+    panel.plot([], [], "o", color="gray", markerfacecolor="none", label="true residual")
     for tol in {report["settings"]["tol"] for report in reports}:
         panel.axhline(tol, color="gray", linestyle=":")
     panel.set(xlabel="iteration", ylabel="relative residual", yscale="log")
@@ -86,20 +94,22 @@ def _residuals(panel: Any, reports: list[dict[str, Any]], labels: list[str]) -> 
 
 def _ranks(panel: Any, reports: list[dict[str, Any]], labels: list[str]) -> None:
     for i, (report, label) in enumerate(zip(reports, labels, strict=True)):
-        history = report["history"]
-        panel.plot(history["solution_ranks"], "o-", color=f"C{i}", markersize=4, label=f"{label}: solution")
+        history, own = report["history"], style(i, len(reports))
+        panel.plot(history["solution_ranks"], **own, label=label)
         if left := [rank for rank in history["residual_ranks"] if rank]:
-            panel.plot(left, "s--", color=f"C{i}", markersize=4, label=f"{label}: residual")
-        panel.plot(max(0, len(history["solution_ranks"]) - 1), report["rank"], "*", color=f"C{i}", markersize=10)
-    panel.plot([], [], "*", color="gray", markersize=10, label="returned")
-    panel.set(xlabel="cycle", ylabel="rank", ylim=(0, None))
+            panel.plot(left, **own, linestyle="--")
+        last = max(0, len(history["solution_ranks"]) - 1)
+        panel.plot(last, report["rank"], **own | {"marker": "*", "markersize": own["markersize"] + 5})
+    panel.plot([], [], "--", color="gray", label="of the residual")
+    panel.plot([], [], "*", color="gray", markerfacecolor="none", markersize=9, label="returned")
+    panel.set(xlabel="cycle", ylabel="rank of the solution", ylim=(0, None))
 
 
 def _eigenvalues(panel: Any, reports: list[dict[str, Any]], labels: list[str]) -> None:
     moduli = []
     for i, (report, label) in enumerate(zip(reports, labels, strict=True)):
         if values := report["history"]["min_eigenvalues"]:
-            panel.plot(values, "o-", color=f"C{i}", markersize=4, label=label)
+            panel.plot(values, **style(i, len(reports)), label=label)
             moduli += [abs(value) for value in values if value]
     panel.axhline(0, color="gray", linestyle=":")
     if moduli and max(moduli) > 30 * min(moduli):

@@ -17,7 +17,7 @@ def main(argv: list[str] | None = None) -> int:
     started = time.monotonic()
 
     def program() -> int:
-        args, petsc_options = _parser().parse_with_petsc(argv)
+        args, petsc_options = solver_parser("run", __doc__, _add_flags).parse_with_petsc(argv)
         settle_source(args)
         from .cli.job import run_job  # after the launcher has set the thread count
 
@@ -27,8 +27,7 @@ def main(argv: list[str] | None = None) -> int:
     return launch.execute(program)
 
 
-def _parser() -> Parser:
-    parser = solver_parser("run", __doc__)
+def _add_flags(parser: Parser) -> None:
     add = parser.add_argument_group("what to do, and where to put it").add_argument
     add("--method", choices=METHODS, help="(auto; restarted for the paper's problems)")
     add("--hsv", action="store_true", help="compute the Hankel singular values of --system")
@@ -38,7 +37,6 @@ def _parser() -> Parser:
     add("--out", metavar="DIR|FILE.mat", help="write the factors or the reduced model, and a report")
     add("--checkpoint", metavar="DIR", help="save there at restarts, and continue from there")
     add("--checkpoint-every", type=float, metavar="SECONDS", help="(ten times as long as a save takes)")
-    return parser
 
 
 if __name__ == "__main__":

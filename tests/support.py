@@ -77,14 +77,16 @@ def can_factor(comm):
 
 
 def command(*words, ranks=None):
-    launcher = ["mpiexec", "--oversubscribe", "-n", str(ranks)] if ranks else []
+    launcher = ["mpiexec", "-n", str(ranks)] if ranks else []
     return [*launcher, sys.executable, *map(str, words)]
 
 
 def environment(**extra):
     """Given explicitly, since a process that has started MPI passes on variables that confuse mpiexec."""
     as_root = {"OMPI_ALLOW_RUN_AS_ROOT": "1", "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1"}
-    return dict(os.environ) | as_root | extra
+    # Open MPI 4 and 5. MPICH oversubscribes by itself, and refuses the flag.
+    crowded = {"OMPI_MCA_rmaps_base_oversubscribe": "1", "PRTE_MCA_rmaps_default_mapping_policy": ":oversubscribe"}
+    return dict(os.environ) | as_root | crowded | extra
 
 
 def python(*words, ranks=None, timeout=120, cwd=None, **variables):

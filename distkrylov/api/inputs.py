@@ -18,7 +18,8 @@ from ..equations.stein import Stein
 from ..equations.sylvester import Sylvester
 from ..errors import InputError
 from ..linalg.tall import probe_vector
-from ..runtime.machine import available_memory, in_units
+from ..runtime import signals
+from ..runtime.machine import in_units, memory_share
 
 MASS_OF = {"E": "A", "F": "B"}
 AS_IN_LYAP = (
@@ -66,8 +67,9 @@ def open_backend(inputs: dict[str, Any], comm: Any) -> Backend:
     if comm is not None and not hasattr(comm, "Allreduce"):
         raise InputError(f"comm must be an mpi4py communicator, not a {type(comm).__name__}")
     try:
-        from ..backends.petsc import PetscBackend
-        from ..backends.petsc_input import communicator
+        with signals.kept_through():
+            from ..backends.petsc import PetscBackend
+            from ..backends.petsc_input import communicator
     except ImportError as error:
         raise InputError(
             f"a distributed solve needs mpi4py, petsc4py and slepc4py ({error}): install the extra [mpi]"
@@ -260,7 +262,8 @@ def _block(name: str, item: Any, layout: Layout, partner: str, note: Callable[[s
 
 
 def _refuse_oversized(name: str, layout: Layout, columns: int) -> None:
-    needed, free = 4 * layout.local_size * columns * layout.backend.dtype.itemsize, available_memory()
+    needed = 4 * layout.local_size * columns * layout.backend.dtype.itemsize
+    free = memory_share(layout.group.ranks_on_node)
     with layout.group.together():
         if needed > free:
             raise InputError(

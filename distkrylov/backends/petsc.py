@@ -32,9 +32,11 @@ class PetscBackend(Backend):
 
     def __init__(self, comm: Any) -> None:
         """`comm` is an mpi4py communicator. Collective."""
+        self.dtype = np.dtype(PETSc.ScalarType)
+        if self.dtype not in (np.float64, np.complex128):
+            raise InputError(f"this PETSc computes in {self.dtype}; distkrylov needs a double-precision build")
         super().__init__(MpiGroup(comm) if comm.size > 1 else Group())
         self.comm = comm
-        self.dtype = np.dtype(PETSc.ScalarType)
         self.can_factor = comm.size == 1 or petsc_direct.parallel_package() is not None
 
     @contextmanager
@@ -60,8 +62,6 @@ class PetscBackend(Backend):
         return options.getString(name) if options.hasName(name) else None
 
     def admit(self, name: str, dtype: np.dtype) -> None:
-        if self.dtype not in (np.float64, np.complex128):
-            raise InputError(f"this PETSc computes in {self.dtype}; distkrylov needs a double-precision build")
         if dtype.kind == "c" and self.dtype.kind != "c":
             raise InputError(
                 f"{name} is complex, but this PETSc is built for real numbers. Use a complex build "

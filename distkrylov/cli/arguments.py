@@ -5,6 +5,7 @@ from __future__ import annotations
 import argparse
 import re
 import sys
+from collections.abc import Callable
 from dataclasses import fields
 from typing import Any, NoReturn
 
@@ -14,6 +15,12 @@ from ..runtime.options import INNER_SOLVERS, NORMS, Options, checked_request
 from ..runtime.version import VERSION
 from .launch import is_first
 
+PROGRAMS = {
+    "run": "solve one equation, reduce a system or design its regulator (the default)",
+    "compare": "run several methods on one equation",
+    "plot": "draw results",
+    "scaling": "tabulate and draw a sweep over rank counts",
+}
 #: The paper's grid size and memory budget for each problem.
 PROBLEMS = {"convdiff": (25, 264), "laplace": (100, 96), "laplace-exp": (100, 250)}
 #: The built-in system, and its grid size.
@@ -29,7 +36,12 @@ class Parser(argparse.ArgumentParser):
     """Speaks once however many ranks run it."""
 
     def __init__(self, name: str, description: str | None) -> None:
-        super().__init__(f"python -m distkrylov.{name}", description=description, allow_abbrev=False)
+        super().__init__(f"distkrylov {name}", description=description, allow_abbrev=False)
+
+    def format_help(self) -> str:
+        listing = "".join(f"  {name:<9}{job}\n" for name, job in PROGRAMS.items())
+        heading = "programs, after distkrylov or python -m distkrylov; each has its own --help:"
+        return f"{super().format_help()}\n{heading}\n{listing}"
 
     def error(self, message: str) -> NoReturn:
         raise InputError(f"{message} (see --help)")
@@ -49,6 +61,8 @@ class Parser(argparse.ArgumentParser):
                 self.error(f"{word} needs two dashes: -{word}")
             (petsc if is_petsc or (takes_value and not word.startswith("--")) else own).append(word)
             takes_value = is_petsc
+        if own and not own[0].startswith("-"):
+            self.error(f"{own[0]!r} is neither a flag nor one of the programs {', '.join(PROGRAMS)}")
         args = self.parse_args(own)
         for name in (name for name, value in vars(args).items() if value == ""):
             self.error(f"--{name.replace('_', '-')} is empty")
@@ -63,10 +77,12 @@ class _Version(argparse.Action):
         parser.exit(message=f"kernels: {library.chosen()}\n")
 
 
-def solver_parser(name: str, description: str | None) -> Parser:
+def solver_parser(name: str, description: str | None, add_own_flags: Callable[[Parser], None]) -> Parser:
     parser = Parser(name, description)
+    parser.usage = "%(prog)s [EQUATION] [OPTION ...]"
     parser.epilog = "PETSc's own options, such as -log_view or -inner_pc_type gamg, are passed on."
     parser.add_argument("--version", action=_Version, nargs=0, help="show the version and the kernels")
+    add_own_flags(parser)
 
     add = parser.add_argument_group("a built-in problem (the default is convdiff)").add_argument
     add("--problem", choices=[*PROBLEMS, HEAT], help="three equations of the paper, and a 3-D finite-element system")
@@ -97,7 +113,7 @@ def solver_parser(name: str, description: str | None) -> Parser:
     add("--R", metavar="FILE", help="m×m, the weight of the inputs (the identity)")
     add("--K0", metavar="FILE", help="m×n, a stabilising feedback to start from")
 
-    add = parser.add_argument_group("the solver").add_argument
+    add = parser.add_argument_group("accuracy and limits").add_argument
     add("--tol", type=float, help="bound on the true relative residual (1e-6)")
     add("--norm", choices=NORMS, help="(fro)")
     add(
@@ -109,11 +125,15 @@ def solver_parser(name: str, description: str | None) -> Parser:
     add("--max-restarts", type=int, metavar="N", help="(1000)")
     add("--compress-tol", type=float, metavar="DELTA", help="the paper's single absolute truncation tolerance")
     add("--psd", action="store_true", help="return a positive semidefinite solution of a Lyapunov equation")
+    add("--check-every", type=int, metavar="N", help="estimate the residual every N iterations (adaptive)")
+    add("--max-time", type=float, metavar="SECONDS", help="stop in time, with the best solution so far")
+
+    add = parser.add_argument_group("inner solves").add_argument
     add("--inner", choices=INNER_SOLVERS, help="linear solver in EKSM and ADI (direct, or multigrid on large models)")
     add("--pc", help="its preconditioner: multigrid, ilu, jacobi, none, or any of PETSc's")
     add("--inner-tol", type=float, metavar="TOL", help="its tolerance (tol/100)")
-    add("--check-every", type=int, metavar="N", help="estimate the residual every N iterations (adaptive)")
-    add("--max-time", type=float, metavar="SECONDS", help="stop in time, with the best solution so far")
+
+    add = parser.add_argument_group("where it runs").add_argument
     add("--backend", choices=("petsc", "serial"), help="(petsc wherever it can be imported)")
     add("--threads", type=int, metavar="N", help="of the serial back end (its cores, up to 8)")
     add("--quiet", action="store_true", help="show no progress")

@@ -12,12 +12,14 @@ from pathlib import Path
 from typing import Any
 
 from ..records import Progress
+from ..runtime.launcher import number
 from ..runtime.machine import in_units
 
 #: Fast enough to look live, and slow enough to keep a day's log short.
 LIVE_SECONDS, LOG_SECONDS = 0.1, 5.0
 #: A step that is silent for this long says what it is doing.
 SILENT_SECONDS = 20.0
+WIDTH = 80
 
 
 class Display:
@@ -35,17 +37,30 @@ class Display:
         same_cycle = last and (last.restarts, last.method) == (record.restarts, record.method)
         if not self.speaks or self.quiet or (last and same_cycle and record.seconds - last.seconds < interval):
             return
-        line = (
-            f"iteration {record.iteration:4d}  restarts {record.restarts:2d}  residual {record.residual:.2e}  "
-            f"rank {record.solution_rank:3d}  {record.seconds:6.1f} s"
-        )
-        self._shown, self._line_open = record, self.live
-        self._write(f"\r{line}\x1b[K" if self.live else f"{line}\n")
+        # In order of importance, since a narrow terminal loses the last.
+        fields = [
+            f"iteration {record.iteration:4d}",
+            f"residual {record.residual:.2e}",
+            f"{record.seconds:6.1f} s",
+            f"restarts {record.restarts:2d}",
+            f"{record.solution_rank:3d} columns",
+        ]
+        self._shown = record
+        self._show(fields)
 
     def pulse(self, phase: str) -> None:
         if self.speaks and not self.quiet and (now := time.monotonic()) - self._spoke > SILENT_SECONDS:
-            line, self._line_open = f"still at work: {phase.replace('_', ' ')}  {now - self._started:6.1f} s", self.live
-            self._write(f"\r{line}\x1b[K" if self.live else f"{line}\n")
+            self._show([f"still at work: {phase.replace('_', ' ')}", f"{now - self._started:6.1f} s"])
+
+    def _show(self, fields: list[str]) -> None:
+        self._line_open = self.live
+        if not self.live:
+            self._write("  ".join(fields) + "\n")
+            return
+        room = _terminal_columns() - 1  # a line that wraps cannot be redrawn
+        while len(fields) > 1 and len("  ".join(fields)) > room:
+            fields = fields[:-1]
+        self._write(f"\r{'  '.join(fields)[:room]}\x1b[K")
 
     def note(self, text: str) -> None:
         self.clear()
@@ -65,13 +80,32 @@ class Display:
             sys.stderr.flush()
 
 
+def _launchers_terminal() -> Path | None:
+    """The ranks of Open MPI write to pipes, so look at mpiexec's own stream."""
+    with suppress(OSError):
+        path = Path(f"/proc/{os.getppid()}/fd/2").readlink()
+        if "OMPI_COMM_WORLD_SIZE" in os.environ and str(path).startswith(("/dev/pts/", "/dev/tty")):
+            return path
+    return None
+
+
 def _on_terminal() -> bool:
     if choice := os.environ.get("DISTKRYLOV_PROGRESS"):
         return choice == "live"
-    if "OMPI_COMM_WORLD_SIZE" in os.environ:  # the ranks write to pipes, so look at mpiexec's own stream
-        with suppress(OSError):
-            return str(Path(f"/proc/{os.getppid()}/fd/2").readlink()).startswith(("/dev/pts/", "/dev/tty"))
-    return sys.stderr.isatty()
+    return bool(_launchers_terminal()) or sys.stderr.isatty()
+
+
+def _terminal_columns() -> int:
+    """Asked anew each time, since a window may be resized."""
+    with suppress(OSError, ValueError):
+        path = _launchers_terminal()
+        descriptor = os.open(path, os.O_RDONLY | os.O_NOCTTY) if path else os.dup(sys.stderr.fileno())
+        try:
+            if columns := os.get_terminal_size(descriptor).columns:
+                return columns
+        finally:
+            os.close(descriptor)
+    return number("COLUMNS") or WIDTH
 
 
 def summary_text(summary: dict[str, Any]) -> str:
@@ -131,6 +165,21 @@ def table(rows: Sequence[dict[str, Any]]) -> str:
     widths = [max(3, *map(len, column)) for column in zip(*cells, strict=True)]
     cells.insert(1, ["-" * width for width in widths])
     return "\n".join("| " + " | ".join(map(str.ljust, line, widths)) + " |" for line in cells)
+
+
+def narrow_tables(rows: Sequence[dict[str, Any]]) -> str:
+    """As many tables as it takes to fit a terminal, each with the first column."""
+
+    def part(names: list[str]) -> str:
+        return table([{name: row[name] for name in names} for row in rows])
+
+    first, *others = rows[0]
+    groups = [[first]]
+    for name in others:
+        if len(groups[-1]) > 1 and part([*groups[-1], name]).index("\n") > WIDTH:
+            groups.append([first])
+        groups[-1].append(name)
+    return "\n\n".join(map(part, groups))
 
 
 def _cell(value: Any) -> str:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import argparse
 import json
+from os.path import realpath
 from pathlib import Path
 
 from ..api.solve import checked_options
@@ -26,7 +27,8 @@ def run_job(backend: Backend, args: argparse.Namespace, started: float) -> int:
     """Returns the exit status. Collective."""
     options = checked_options(backend, solver_keywords(args))
     display, clock = Display(backend.group.rank == 0, args.quiet), Clock(options.max_time, started)
-    if args.out and args.checkpoint and Path(args.out).resolve() == Path(args.checkpoint).resolve():
+    # Only rank 0 looks, since another node would remember that the folders were not there.
+    if args.out and args.checkpoint and backend.group.decide(lambda: realpath(args.out) == realpath(args.checkpoint)):
         raise InputError("--out and --checkpoint must be different folders")
     if args.hsv or reduces(args):
         from .system_job import run_hankel, run_reduction

@@ -14,28 +14,13 @@ from typing import TYPE_CHECKING
 
 from ..errors import InputError, StorageError
 from ..runtime import signals
+from ..runtime.launcher import is_alone_in_a_step, launched, leave_step
 from ..runtime.machine import keep_blas_to_one_thread
 
 if TYPE_CHECKING:
     from ..backends.base import Backend
 
 CONVERGED, FAILED, BAD_INPUT, NOT_CONVERGED, CHECKPOINTED, KILLED = 0, 1, 2, 3, 75, 130
-
-# Slurm comes last, since mpiexec inside an allocation inherits its variables.
-LAUNCHERS = (
-    ("OMPI_COMM_WORLD_SIZE", "OMPI_COMM_WORLD_RANK"),
-    ("PMI_SIZE", "PMI_RANK"),
-    ("MV2_COMM_WORLD_SIZE", "MV2_COMM_WORLD_RANK"),
-    ("SLURM_STEP_NUM_TASKS", "SLURM_PROCID"),
-)
-
-
-def launched() -> tuple[int, int]:
-    """The number of processes that a launcher started, and which one this is."""
-    for size, rank in LAUNCHERS:
-        if os.environ.get(size, "").isdigit() and os.environ.get(rank, "").isdigit():
-            return int(os.environ[size]), int(os.environ[rank])
-    return 1, 0
 
 
 def is_first() -> bool:
@@ -57,6 +42,8 @@ def execute(program: Callable[[], int]) -> int:
     except BrokenPipeError:  # the reader, such as head, has seen enough
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return FAILED
+    except MemoryError as error:
+        status, message = FAILED, f"distkrylov: error: out of memory ({error}): lower --mem-max, or ask for more"
     except KeyboardInterrupt:
         status, message = KILLED, "distkrylov: interrupted"
     except Exception:  # one on a single rank has already ended the job
@@ -73,7 +60,10 @@ def open_backend(name: str | None, petsc_options: list[str]) -> Backend:
     processes, problem = launched()[0], "--backend serial was given"
     if name != "serial":
         try:
-            return _open_petsc(petsc_options, processes)
+            if is_alone_in_a_step():
+                leave_step()
+            with signals.kept_through():
+                return _open_petsc(petsc_options, processes)
         except ImportError as error:
             problem = f"PETSc cannot be imported ({error})"
     remedy = "see docs/install.md for mpi4py, petsc4py and slepc4py"

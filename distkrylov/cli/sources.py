@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import argparse
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
@@ -30,14 +30,13 @@ def load_equation(backend: Backend, args: argparse.Namespace, note: Callable[[st
     if args.problem:
         inputs = build_problem(backend, args.problem, args.n, args.seed, not args.unnormalized)
     else:
-        inputs = {name: _load(backend, name, path) for name in MATRICES if (path := getattr(args, name)) is not None}
+        inputs = _load_files(backend, args, MATRICES, "ABEF", note)
     return build_equation(backend, inputs, args.trans, note, discrete=args.stein)
 
 
 def _load_regulator(backend: Backend, args: argparse.Namespace, note: Callable[[str], None]) -> Equation:
     system = load_system(backend, args, "BCD", note) if is_system(args) else {}
-    files = REGULATOR if is_system(args) else (*"ABCE", *REGULATOR)
-    system |= {name: _load(backend, name, path) for name in files if (path := getattr(args, name)) is not None}
+    system |= _load_files(backend, args, REGULATOR if is_system(args) else (*"ABCE", *REGULATOR), "AE", note)
     if system.get("dt"):
         raise InputError("the system is discrete-time, and --riccati solves the equation of continuous time")
     if np.any(system.get("D")):
@@ -78,29 +77,44 @@ def load_system(backend: Backend, args: argparse.Namespace, needed: str, note: C
     return {name: _scattered(backend, matrices.get(name)) for name in names} | small
 
 
-def _load(backend: Backend, name: str, path: str) -> Any:
-    from ..readers.read import open_rows, read_matrix
+def _load_files(
+    backend: Backend, args: argparse.Namespace, names: Iterable[str], square: str, note: Callable[[str], None]
+) -> dict[str, Any]:
+    paths = {name: path for name in names if (path := getattr(args, name)) is not None}
+    return {name: _load(backend, name, path, name in square, note) for name, path in paths.items()}
 
-    group = backend.group
-    if name in ("S", "R"):
-        return group.decide(lambda: read_matrix(path))
-    in_parallel = group.decide(lambda: open_rows(path) is not None)
-    with group.together():
-        source = open_rows(path) if in_parallel else None
-        whole = read_matrix(path) if group.rank == 0 and not in_parallel else None
+
+def _load(backend: Backend, name: str, path: str, is_square: bool, note: Callable[[str], None]) -> Any:
+    from ..readers.read import RowSource, open_rows, read_matrix, read_square
+    from ..readers.refusal import collecting
+
+    group, is_small, whole = backend.group, name in ("S", "R"), None
+
+    def open_on_first() -> tuple[RowSource | None, list[str]]:
+        nonlocal whole
+        with collecting() as notices:
+            if (source := None if is_small else open_rows(path)) is None:
+                whole = (read_square if is_square else read_matrix)(path)
+        return source, notices
+
+    source, notices = group.decide(open_on_first)
+    for text in notices:
+        note(text)
     if source is None:
-        return _scattered(backend, whole)
+        return group.decide(lambda: whole) if is_small else _scattered(backend, whole)
 
-    def read_part(read: Callable[[int, int], Any], layout: Layout) -> Any:
+    def rows(layout: Layout) -> Any:
         with group.together():
-            return read(layout.start, layout.stop)
+            count = source.count(layout.start, layout.stop)
+        before = sum(group.allgather(count)[: group.rank])
+        with group.together():
+            return source.rows(layout.start, layout.stop, before)
 
-    return Distributed(
-        source.shape,
-        source.dtype,
-        lambda layout: read_part(source.rows, layout),
-        lambda layout: read_part(source.columns, layout).conj().T,
-    )
+    def adjoint_rows(layout: Layout) -> Any:
+        with group.together():
+            return source.columns(layout.start, layout.stop).conj().T
+
+    return Distributed(source.shape, source.dtype, rows, adjoint_rows)
 
 
 def _scattered(backend: Backend, whole: Any) -> Distributed:

@@ -13,7 +13,7 @@ from ..backends.base import Backend, Layout
 from ..errors import InputError
 from ..linalg.compress import factored_norm
 from ..linalg.symmetry import Form
-from ..runtime.machine import available_memory, in_units
+from ..runtime.machine import in_units, memory_share
 from . import heat
 from .boxes import box_order
 from .right_hand_sides import kernel_rows, random_rows
@@ -79,9 +79,9 @@ def build_heat(backend: Backend, n: int) -> dict[str, Any]:
 
 def _require_memory(layout: Layout, bytes_per_row: int, what: str) -> None:
     with layout.group.together():
-        needed, free = bytes_per_row * layout.local_size * layout.group.ranks_on_node, available_memory()
+        needed, free = bytes_per_row * layout.local_size, memory_share(layout.group.ranks_on_node)
         if needed > free:
             raise InputError(
-                f"{what} has {layout.size} rows, which need {in_units(needed)} on a node just to assemble, "
+                f"{what} has {layout.size} rows, which need {in_units(needed)} on each rank just to assemble, "
                 f"but only {in_units(free)} is available"
             )

@@ -50,6 +50,7 @@ class Format(Enum):
     PETSC = "PETSc binary"
     MATLAB = "MATLAB"
     MATLAB_HDF5 = "MATLAB v7.3"
+    OCTAVE = "Octave text"
 
 
 def split_variable(path: str | os.PathLike[str]) -> tuple[Path, str | None]:
@@ -94,7 +95,12 @@ def detect_format(path: Path) -> Format:
             return Format.MATRIX_MARKET
         if "%%matrixmarket" in line.lower():
             raise BadFile(f"something precedes the Matrix Market banner in {quoted(line)}", number)
-    return Format.TEXT
+    if re.match(r"(?i)(.*\n){2}[RCPI][SUHZR][AE]( +\d+){3}.*\n *\(", text := re.sub(r"\r\n?", "\n", text)):
+        raise BadFile(
+            "is in Harwell-Boeing or Rutherford-Boeing format. The collections offer each matrix in Matrix Market and "
+            "MATLAB format too; or convert it with scipy.io.hb_read, if it is real and has no right-hand side"
+        )
+    return Format.OCTAVE if re.match(r"(\s*[#%].*\n)*?\s*[#%] name: .*\n[#%] type: ", text) else Format.TEXT
 
 
 def _is_matlab_4(head: bytes) -> bool:

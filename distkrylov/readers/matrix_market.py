@@ -1,39 +1,35 @@
-"""Matrix Market files, a chunk at a time, each by the fastest parser that reads it right."""
+"""Matrix Market files: plain ones by SciPy, and the others a chunk at a time, with the line of any fault."""
 
 from __future__ import annotations
 
-import io
-import re
 from collections.abc import Iterator
 from itertools import islice
 from pathlib import Path
 from typing import TextIO
 
 import numpy as np
-import scipy.io
 import scipy.sparse
-from numpy.lib import NumpyVersion
 
 from .detect import is_compressed, open_text
 from .matrices import Matrix, as_matrix
 from .matrix_market_header import Header, read_header, words_of
+from .matrix_market_scipy import read_plain_entries
 from .refusal import BadFile, quoted
 from .spelling import parse_real, parse_table
 
-#: Parsed at a time, which bounds the memory used beside the result.
-CHUNK_CHARACTERS = 1 << 21
-_SCIPY = NumpyVersion(scipy.__version__)
-# Before 1.12 mmread is a Python loop, slower than numpy.loadtxt.
-_SCIPY_IS_FAST = _SCIPY >= "1.12.0"
-_MMREAD_OPTIONS = {"spmatrix": False} if _SCIPY >= "1.15.0" else {}
-_DIGITS_TO_ZERO = bytes.maketrans(b"123456789\t", b"000000000 ")
+#: Parsed at a time, so that the work on it stays in cache.
+CHUNK_CHARACTERS = 1 << 18
 
 
 def read_matrix_market(path: Path) -> Matrix:
     with open_text(path) as stream:
         header = read_header(stream)
         header.check_fits(None if is_compressed(path) else path.stat().st_size)
-        indices, values = _read_entries(path, stream, header)
+        entries = read_plain_entries(_chunks(stream), header)
+    if entries is None:
+        with open_text(path) as stream:
+            entries = _read_entries(path, stream, read_header(stream))
+    indices, values = entries
     if not header.indices_per_entry:
         return _dense(header, values)
     rows, columns = indices
@@ -77,51 +73,21 @@ def _read_entries(path: Path, stream: TextIO, header: Header) -> tuple[np.ndarra
     return indices, values
 
 
+def _chunks(stream: TextIO) -> Iterator[str]:
+    """Whole lines, each with its end."""
+    while chunk := stream.read(CHUNK_CHARACTERS):
+        yield chunk + (stream.readline().rstrip("\n") + "\n")
+
+
 def _tables(stream: TextIO, header: Header) -> Iterator[np.ndarray]:
     """The entries' numbers, one row an entry."""
     line = header.size_line + 1
-    while chunk := stream.read(CHUNK_CHARACTERS):
-        chunk += stream.readline()
-        line_count = chunk.count("\n")
-        table = _parse_with_scipy(chunk, line_count, header) if _SCIPY_IS_FAST else None
-        if table is None:
-            table = parse_table(chunk)
+    for chunk in _chunks(stream):
+        table = parse_table(chunk)
         if table is None or table.shape[1] != header.numbers_per_entry:
             table = _parse_by_line(chunk, line, header)
         yield table
-        line += line_count
-
-
-def _is_clean(content: bytes, header: Header) -> bool:
-    """SciPy's reader drops whatever follows a number's valid start, so it gets only plain entries."""
-    # With each run of digits reduced to one zero, few distinct lines are left to match.
-    codes = np.frombuffer(content.translate(_DIGITS_TO_ZERO), np.uint8)
-    keep = codes != ord("0")
-    keep[1:] |= keep[:-1].copy()
-    keep[0] = True
-    outlines = set(codes[keep].tobytes().split(b"\n")[:-1])
-    numbers = [rb"0"] * header.indices_per_entry + [rb"-?0(\.0)?([eE][-+]?0)?"] * header.values_per_entry
-    return all(map(re.compile(b" *" + b" +".join(numbers)).fullmatch, outlines))
-
-
-def _parse_with_scipy(chunk: str, line_count: int, header: Header) -> np.ndarray | None:
-    content = chunk.encode()
-    if header.indices_per_entry == 1 or not chunk.endswith("\n") or not _is_clean(content, header):
-        return None
-    field = ("pattern", "real", "complex")[header.values_per_entry]
-    if header.indices_per_entry:
-        top = f"coordinate {field} general\n{header.shape[0]} {header.shape[1]} {line_count}"
-    else:
-        top = f"array {field} general\n{line_count} 1"
-    document = io.BytesIO(f"%%MatrixMarket matrix {top}\n".encode() + content)
-    try:
-        part = scipy.io.mmread(document, **_MMREAD_OPTIONS)
-    except (ValueError, OverflowError):
-        return None
-    if not header.indices_per_entry:
-        return part.view(float)
-    values = part.data.view(float).reshape(line_count, -1)[:, : header.values_per_entry]
-    return np.column_stack([part.row + 1, part.col + 1, values])
+        line += chunk.count("\n")
 
 
 def _parse_by_line(chunk: str, first_line: int, header: Header) -> np.ndarray:

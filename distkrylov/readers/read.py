@@ -7,30 +7,34 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
+import numpy as np
+import scipy.sparse
+
 from .detect import Format, detect_format, is_compressed, split_variable, uncompressed
 from .matlab import matlab_variables
 from .matlab_hdf5 import hdf5_variables
-from .matrices import Matrix
+from .matrices import Matrix, as_matrix
 from .matrix_market import read_matrix_market
 from .numpy_files import npz_variables, open_npy
+from .octave import octave_variables
 from .petsc_binary import open_petsc
-from .refusal import BadFile, reading
+from .refusal import BadFile, notice, reading
 from .row_source import RowSource
 from .text import read_text
 from .variables import Variables, load_variable
 
-__all__ = ["RowSource", "open_rows", "read_matrix"]
+__all__ = ["RowSource", "open_rows", "read_matrix", "read_square"]
 
-FORMATS_WITH_VARIABLES = (Format.NPZ, Format.MATLAB, Format.MATLAB_HDF5)
-_ROW_SOURCES = {Format.NPY: open_npy, Format.PETSC: open_petsc}
+FORMATS_WITH_VARIABLES = (Format.NPZ, Format.MATLAB, Format.MATLAB_HDF5, Format.OCTAVE)
+_ROW_SOURCES = (Format.NPY, Format.PETSC)
 
 
 def read_matrix(path: str | os.PathLike[str]) -> Matrix:
-    """Read a Matrix Market, NumPy, MATLAB, PETSc binary or text file, whatever its name.
+    """Read a Matrix Market, NumPy, MATLAB, Octave, PETSc binary or text file, whatever its name.
 
-    `file.mat:NAME` and `file.npz:NAME` choose a variable. The result is a 2-D array, or a
-    `scipy.sparse.csr_matrix` if the file is sparse, of float64 or complex128. A file that is
-    missing, damaged or ambiguous raises `InputError`.
+    `file.mat:NAME` and `file.npz:NAME` choose a variable, and `file:2` the second object of a PETSc file.
+    The result is a 2-D array, or a `scipy.sparse.csr_matrix` if the file is sparse, of float64 or complex128.
+    A file that is missing, damaged or ambiguous raises `InputError`.
     """
     file, name = split_variable(path)
     with reading(file):
@@ -40,8 +44,25 @@ def read_matrix(path: str | os.PathLike[str]) -> Matrix:
                 return load_variable(variables, name)
         if form in _ROW_SOURCES:
             with uncompressed(file) as plain_file:
-                return _ROW_SOURCES[form](plain_file).whole()
+                return _row_source(plain_file, form, name).whole()
         return read_matrix_market(file) if form is Format.MATRIX_MARKET else read_text(file)
+
+
+def read_square(path: str | os.PathLike[str]) -> Matrix:
+    """Where a square matrix is needed, a text file's lines of `i j value`, or `i j real imaginary`, are its entries."""
+    table, file = read_matrix(path), split_variable(path)[0]
+    if not isinstance(table, np.ndarray) or table.shape[1] not in (3, 4) or table.shape[0] in (0, table.shape[1]):
+        return table
+    places = table[:, :2].real
+    with reading(file):
+        if detect_format(file) is not Format.TEXT or not np.all(
+            (places >= 0) & (places == places.round()) & (places < 2**53)
+        ):
+            return table
+        first = int(places.min() > 0)
+        size, values = int(places.max()) + 1 - first, table[:, 2] + (1j * table[:, 3] if table.shape[1] == 4 else 0)
+        notice(f"its lines are taken as the row, column and value of a {size}×{size} matrix, counting from {first}")
+        return as_matrix(scipy.sparse.coo_matrix((values, tuple(places.T.astype(int) - first)), (size, size)))
 
 
 def open_rows(path: str | os.PathLike[str]) -> RowSource | None:
@@ -49,12 +70,16 @@ def open_rows(path: str | os.PathLike[str]) -> RowSource | None:
     file, name = split_variable(path)
     with reading(file):
         form = _format_of(file, name)
-        return _ROW_SOURCES[form](file) if form in _ROW_SOURCES and not is_compressed(file) else None
+        return _row_source(file, form, name) if form in _ROW_SOURCES and not is_compressed(file) else None
+
+
+def _row_source(file: Path, form: Format, choice: str | None) -> RowSource:
+    return open_npy(file) if form is Format.NPY else open_petsc(file, choice)
 
 
 def _format_of(file: Path, name: str | None) -> Format:
     form = detect_format(file)
-    if name and form not in FORMATS_WITH_VARIABLES:
+    if name and form not in (*FORMATS_WITH_VARIABLES, Format.PETSC):
         raise BadFile(f"a {form.value} file has no named variables: leave out :{name}")
     return form
 
@@ -66,4 +91,5 @@ def open_variables(file: Path, form: Format) -> Iterator[Variables]:
             with hdf5_variables(plain_file) as variables:
                 yield variables
         else:
-            yield npz_variables(plain_file) if form is Format.NPZ else matlab_variables(plain_file)
+            readers = {Format.NPZ: npz_variables, Format.MATLAB: matlab_variables, Format.OCTAVE: octave_variables}
+            yield readers[form](plain_file)

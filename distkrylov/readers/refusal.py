@@ -1,18 +1,22 @@
-"""How the readers refuse a file: they give the cause, and one place adds the file's name."""
+"""How the readers refuse a file or say what they assumed: they give the cause, and one place adds the file's name."""
 
 from __future__ import annotations
 
 import lzma
 import os
+import warnings
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
 
 from ..errors import InputError
 from ..runtime.machine import available_memory, in_units
 
 # Asking for the free memory costs more than reading a file this small.
 _ALWAYS_FITS = 1 << 20
+_path = ContextVar("path", default="")
+_notices: ContextVar[list[str] | None] = ContextVar("notices", default=None)
 
 
 class BadFile(Exception):
@@ -25,6 +29,7 @@ class BadFile(Exception):
 @contextmanager
 def reading(path: str | os.PathLike[str]) -> Iterator[None]:
     """Let nothing but an `InputError` that names `path` escape."""
+    token = _path.set(os.fspath(path))
     try:
         yield
     except InputError:
@@ -33,6 +38,25 @@ def reading(path: str | os.PathLike[str]) -> Iterator[None]:
         raise InputError(f"{os.fspath(path)}: {error}") from None
     except Exception as error:  # The format libraries raise almost any type for a damaged file.
         raise InputError(f"{os.fspath(path)}: {_cause(error)}") from error
+    finally:
+        _path.reset(token)
+
+
+def notice(text: str, is_doubt: bool = False) -> None:
+    """Say what was assumed of the file being read. If nobody collects that, only a doubt is worth a warning."""
+    if (collected := _notices.get()) is not None:
+        collected.append(f"{_path.get()}: {text}")
+    elif is_doubt:
+        warnings.warn(f"{_path.get()}: {text}", stacklevel=2)
+
+
+@contextmanager
+def collecting() -> Iterator[list[str]]:
+    token = _notices.set(collected := list[str]())
+    try:
+        yield collected
+    finally:
+        _notices.reset(token)
 
 
 def _cause(error: Exception) -> str:
@@ -54,10 +78,12 @@ def require_memory(claim: str, size: int, line: int | None = None) -> None:
 
 def require_length(claim: str, expected: int, actual: int) -> None:
     if actual != expected:
-        verdict = "it is truncated" if actual < expected else "something else follows the matrix"
-        raise BadFile(
-            f"the header describes {claim}, which takes {expected} bytes, but the file has {actual}: {verdict}"
-        )
+        raise wrong_length(claim, expected, actual)
+
+
+def wrong_length(claim: str, expected: int, actual: int) -> BadFile:
+    verdict = "it is truncated" if actual < expected else "something else follows the matrix"
+    return BadFile(f"the header describes {claim}, which takes {expected} bytes, but the file has {actual}: {verdict}")
 
 
 def quoted(text: str) -> str:

@@ -32,9 +32,17 @@ class RowSource(ABC):
     def dtype(self) -> np.dtype:
         return working_dtype(self.stored_dtype)
 
-    def rows(self, start: int, stop: int) -> Matrix:
+    def rows(self, start: int, stop: int, before: int | None = None) -> Matrix:
+        """With the `count` of the rows `before` these, nothing of those is read."""
         with self._opened() as stream:
-            return self._rows(stream, self._range(start, stop, axis=0))
+            return self._rows(stream, self._range(start, stop, axis=0), before)
+
+    def count(self, start: int, stop: int) -> int:
+        with self._opened() as stream:
+            return self.entries_of(stream, self._range(start, stop, axis=0))
+
+    def entries_of(self, stream: BinaryIO, rows: range) -> int:
+        return len(rows) * self.shape[1]
 
     def columns(self, start: int, stop: int) -> np.ndarray:
         with self._opened() as stream:
@@ -58,7 +66,7 @@ class RowSource(ABC):
         return range(start, stop)
 
     @abstractmethod
-    def _rows(self, stream: BinaryIO, rows: range) -> Matrix: ...
+    def _rows(self, stream: BinaryIO, rows: range, before: int | None = None) -> Matrix: ...
 
     @abstractmethod
     def _columns(self, stream: BinaryIO, columns: range) -> np.ndarray: ...
@@ -95,7 +103,7 @@ class DenseRows(RowSource):
     offset: int
     column_major: bool = False
 
-    def _rows(self, stream: BinaryIO, rows: range) -> np.ndarray:
+    def _rows(self, stream: BinaryIO, rows: range, before: int | None = None) -> np.ndarray:
         return self._block(stream, rows, range(self.shape[1]))
 
     def _columns(self, stream: BinaryIO, columns: range) -> np.ndarray:

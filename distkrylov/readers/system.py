@@ -5,16 +5,14 @@ from __future__ import annotations
 import os
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from functools import partial
 
 import numpy as np
 import scipy.sparse as sp
 
 from .detect import split_variable
 from .matrices import Matrix
-from .read import read_matrix
-from .refusal import BadFile, reading
-from .system_files import Part, Parts, find_parts
+from .refusal import BadFile, collecting, reading
+from .system_files import Parts, find_parts, part_in_file
 
 #: Enough to spot a misnamed matrix, and still one line.
 MOST_LISTED = 12
@@ -53,11 +51,13 @@ def read_system(path: str | os.PathLike[str]) -> System:
 def read_joined(path: str | os.PathLike[str], files: Mapping[str, str]) -> System:
     """The same, with some matrices from `files` of their own."""
     file, struct = split_variable(path)
-    with reading(file), find_parts(file, struct) as parts:
+    with collecting() as notices, reading(file), find_parts(file, struct) as parts:
         for role, own_file in files.items():
             parts.others += [parts.by_role[role].label] if role in parts.by_role else []
-            parts.by_role[role] = Part(own_file, partial(read_matrix, own_file))
-        return _Assembly(parts, given=set(files)).system()
+            parts.by_role[role] = part_in_file(role, own_file, own_file)
+        system = _Assembly(parts, given=set(files)).system()
+    system.notes += notices
+    return system
 
 
 class _Assembly:

@@ -12,7 +12,7 @@ from pathlib import Path
 
 from .detect import detect_format
 from .matrices import Matrix
-from .read import FORMATS_WITH_VARIABLES, open_variables, read_matrix
+from .read import FORMATS_WITH_VARIABLES, open_variables, read_matrix, read_square
 from .refusal import BadFile
 from .variables import Variables, listing, load_variable
 
@@ -39,6 +39,10 @@ class Parts:
     others: list[str] = field(default_factory=list)
     #: The roles that were found beside the system's struct, not in it.
     outside: set[str] = field(default_factory=set)
+
+
+def part_in_file(role: str, label: str, path: str | Path) -> Part:
+    return Part(label, partial(read_square if role in ("A", "E", "M", "K") else read_matrix, path))
 
 
 def is_system(roles: dict) -> bool:
@@ -127,6 +131,6 @@ def _from_files(files: dict[str, list[Path]], ending: str | None) -> Parts:
             names = ", ".join(file.name for file in candidates)
             raise BadFile(f"several files may be {role} ({names}): keep one, or name the file of A in full")
         chosen = (alike or candidates)[0]
-        parts.by_role[role] = Part(chosen.name, partial(read_matrix, chosen))
+        parts.by_role[role] = part_in_file(role, chosen.name, chosen)
         parts.others += [file.name for file in candidates if file != chosen]
     return parts

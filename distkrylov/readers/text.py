@@ -11,7 +11,7 @@ from typing import TextIO
 import numpy as np
 
 from .detect import open_text
-from .refusal import BadFile, quoted
+from .refusal import BadFile, notice, quoted
 from .spelling import parse_table, plain
 from .text_layout import Layout, Line, find_layout, is_empty_row, parse_cell, split_cells
 
@@ -21,7 +21,6 @@ _SAMPLE_LINES = 200
 BATCH_CHARACTERS = 1 << 20
 # A spreadsheet's #N/A, #NUM! or #DIV/0! is a bad value, not a comment.
 _COMMENT = re.compile(r"^\s*(%|//|!|sep=.$)|\s%\s|(?<![0-9.])#(?!N/A|NV\b|[A-Z/0]+[!?])")
-_OCTAVE_VARIABLE = re.compile(r"# type: (.*)")
 _MAYBE_THOUSANDS = re.compile(r"[-+]?[1-9][0-9]{0,2},[0-9]{3}")
 _COMMA_NUMBER = re.compile(r"[^\s;|\",]*,[^\s;|\"]*")
 
@@ -38,19 +37,19 @@ def read_text(path: Path) -> np.ndarray:
     matrix = np.concatenate(tables)
     if layout.has_row_numbers:
         return _without_row_numbers(matrix, layout)
+    if layout.lacks_a_name and len(matrix) > 1 and _counts_rows(matrix[:, 0]):
+        notice("the first column has no name and counts the rows, so it is left out", is_doubt=True)
+        return _without_row_numbers(matrix, layout)
     _refuse_hidden_header(matrix, layout, sample)
     return matrix
 
 
 def _content_lines(stream: TextIO) -> Iterator[Line]:
-    octave_variables = 0
     for number, raw in enumerate(stream, 1):
         text = plain(raw).rstrip("\n ")
         if any(mark in text for mark in "#%/!=") and (comment := _COMMENT.search(text)):
-            if octave := _OCTAVE_VARIABLE.match(text):
-                octave_variables += octave[1].endswith(("matrix", "scalar"))
-                if octave_variables > 1 or re.match("sparse|(.* )?diagonal|permutation|.*range", octave[1]):
-                    raise BadFile("Octave's text format is read for one full matrix only: save -v7", number)
+            if text.startswith("# type: ") and "sparse" in text:
+                raise BadFile("Octave's header has no line for the name, so the file is damaged", number)
             text = text[: comment.start()]
         if text.strip():
             yield Line(number, text)
@@ -143,9 +142,12 @@ def _parse_row(row: Line, layout: Layout) -> list[float | complex]:
     return numbers
 
 
+def _counts_rows(column: np.ndarray) -> bool:
+    return column[0] in (0, 1) and bool(np.all(np.diff(column) == 1))
+
+
 def _without_row_numbers(matrix: np.ndarray, layout: Layout) -> np.ndarray:
-    labels = matrix[:, 0]
-    if labels[0] not in (0, 1) or np.any(np.diff(labels) != 1):
+    if not _counts_rows(matrix[:, 0]):
         cause = "the first column has no name, and may hold row labels or data: name it, or remove it"
         raise BadFile(cause, layout.first.number)
     return np.ascontiguousarray(matrix[:, 1:])

@@ -35,6 +35,8 @@ class Layout:
     # The cells that hold numbers: those before and after are empty in every row.
     used: range
     has_row_numbers: bool
+    # The line above has one word too few: a header without the row numbers, or else a title.
+    lacks_a_name: bool
 
 
 def split_cells(text: str, delimiter: str | None) -> list[str]:
@@ -74,7 +76,12 @@ def find_layout(lines: list[Line]) -> Layout:
         used = range(len(cells))
     # pandas and R leave the name of their column of row numbers empty.
     has_row_numbers = len(names) == len(cells) > 1 and not names[0] and all(names[1:]) and used.start == 0
-    return Layout(delimiter, rows[0], len(cells), used, has_row_numbers)
+    # Between spaces an empty name leaves only its space, and R's write.table leaves out even that, but quotes.
+    lacks_a_name = len(names) == len(cells) - 1 > 0 and all(names) and cells[0].isdecimal()
+    has_row_numbers |= lacks_a_name and (
+        rows[0].text[0] == '"' or (headings[-1].text[0], rows[0].text[:2]) == (" ", "0 ")
+    )
+    return Layout(delimiter, rows[0], len(cells), used, has_row_numbers, lacks_a_name)
 
 
 def _first_numeric(lines: list[Line]) -> tuple[int, str | None]:
@@ -103,6 +110,7 @@ def _is_numbered_header(pair: list[Line], delimiter: str | None) -> bool:
     if len(pair) < 2:
         return False
     names, cells = (split_cells(line.text, delimiter) for line in pair)
+    names = [""] * (delimiter is None and pair[0].text[0] == " ") + names
     return cells[0] == "0" and names == ["", *map(str, range(len(cells) - 1))]
 
 

@@ -7,9 +7,10 @@ from dataclasses import dataclass
 from typing import Any
 
 from .matrices import Matrix, as_matrix
-from .refusal import BadFile
+from .refusal import BadFile, notice
 
 _MOST_LISTED = 40
+SUITESPARSE = "Problem.A"
 
 
 @dataclass(frozen=True)
@@ -56,6 +57,9 @@ def _only_matrix(variables: Variables, struct: str | None) -> str:
     matrices = [name for name, variable in inside.items() if variable.load]
     if not matrices:
         raise BadFile(f"holds no matrix; it holds {listing(inside)}")
+    if len(matrices) > 1 and SUITESPARSE in matrices:
+        notice(f"{SUITESPARSE} is read, as in the SuiteSparse collection")
+        return SUITESPARSE
     if len(matrices) > 1:
         raise BadFile(f"holds several matrices; choose one as in FILE:{matrices[0]} from {listing(inside)}")
     return matrices[0]

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import ctypes
 import os
+import re
 import resource
 import sys
 from collections.abc import Iterator
@@ -11,6 +12,10 @@ from contextlib import suppress
 from functools import cache
 from pathlib import Path
 
+from .launcher import number, processes_on_node
+
+#: ulimit -v and ulimit -d, with what counts against each.
+PROCESS_LIMITS = {resource.RLIMIT_AS: "VmSize", resource.RLIMIT_DATA: "VmData"}
 #: The sweeps are bound by memory, which a few cores exhaust, and Python starts each thread's share in turn.
 MOST_THREADS = 8
 THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "BLIS_NUM_THREADS")
@@ -18,12 +23,37 @@ THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"
 _ours: set[str] = set()
 
 
-def available_memory() -> int:
-    """Bytes that this node can still give us, under any cgroup limit (as in a SLURM job)."""
+def available_memory(ranks: int = 1) -> int:
+    """Bytes that this process can still get if so many on its node take the same, under all limits that we can see."""
     free = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
     with suppress(OSError, KeyError):
         free = 1024 * _table(Path("/proc/meminfo"))["MemAvailable:"]
-    return max(0, min([free, *_cgroup_headroom()]))
+    own = _own_memory()
+    shared = [free, *_cgroup_headroom()]
+    if limit := _slurm_limit():  # many sites enforce it by polling, or not at all
+        shared.append(limit - processes_on_node() * own.get("RssAnon", 0))
+    limits = [(resource.getrlimit(kind)[0], own.get(used, 0)) for kind, used in PROCESS_LIMITS.items()]
+    return max(
+        0, min([min(shared) // ranks, *(most - used for most, used in limits if most != resource.RLIM_INFINITY)])
+    )
+
+
+def memory_share(ranks_on_node: int) -> int:
+    """The same for one of a communicator's ranks. The job's other ranks will want as much."""
+    return available_memory(max(ranks_on_node, processes_on_node()))
+
+
+def _slurm_limit() -> int | None:
+    """On this node. Slurm counts in mebibytes, and 0 is no limit."""
+    by_cpu = (number("SLURM_MEM_PER_CPU") or 0) * (number("SLURM_CPUS_ON_NODE") or 0)
+    return 2**20 * (number("SLURM_MEM_PER_NODE") or by_cpu) or None
+
+
+def _own_memory() -> dict[str, int]:
+    with suppress(OSError):
+        sizes = re.findall(r"(\w+):\s+(\d+) kB", Path("/proc/self/status").read_text())
+        return {name: 1024 * int(size) for name, size in sizes}
+    return {}
 
 
 def _cgroup_headroom() -> Iterator[int]:
@@ -53,10 +83,8 @@ def _table(path: Path) -> dict[str, int]:
 
 def peak_resident_bytes() -> int:
     # ru_maxrss starts from the parent's peak after a fork, so Linux's own counter comes first.
-    with suppress(OSError):
-        for line in Path("/proc/self/status").read_text().splitlines():
-            if line.startswith("VmHWM:"):
-                return 1024 * int(line.split()[1])
+    if peak := _own_memory().get("VmHWM"):
+        return peak
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     return peak if sys.platform == "darwin" else 1024 * peak
 

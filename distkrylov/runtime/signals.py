@@ -43,3 +43,23 @@ def listening(meanings: dict[signal.Signals, Reason]) -> Iterator[None]:
             signal.signal(number, handler)
         if replaced:
             _received.clear()
+
+
+@contextmanager
+def kept_through() -> Iterator[None]:
+    """Around the start of MPI or PETSc, which put their own handlers in place of Python's.
+
+    PETSc does so for SIGTERM on any MPI but Open MPI, and some MPICH devices for SIGUSR1. Meanwhile both wait.
+    """
+    if threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    handlers = {number: signal.getsignal(number) for number in (*CTRL_C, *BATCH, *RELAYED_CTRL_C)}
+    before = signal.pthread_sigmask(signal.SIG_BLOCK, [number for number in BATCH if callable(handlers[number])])
+    try:
+        yield
+    finally:
+        for number, handler in handlers.items():
+            if callable(handler):
+                signal.signal(number, handler)
+        signal.pthread_sigmask(signal.SIG_SETMASK, before)

@@ -8,7 +8,7 @@ from ..backends.base import Layout
 from ..errors import InputError
 from ..linalg.running_sum import HEADROOM
 from ..records import Stats
-from ..runtime.machine import available_memory, in_units
+from ..runtime.machine import in_units, memory_share
 
 #: Without a `mem_max`, a side gets the vectors that fit in these bytes, which any laptop can spare.
 DEFAULT_BYTES = 256e6
@@ -33,7 +33,7 @@ class Budget:
         self._row_bytes = [
             itemsize * max(b - a for a, b in zip(L.offsets, L.offsets[1:], strict=False)) for L in layouts
         ]
-        own = available_memory() // group.ranks_on_node
+        own = memory_share(group.ranks_on_node)
         least = group.fold(own, min)
         #: Bytes free for each rank, on the tightest node.
         self.free = group.decide(lambda: least)

@@ -6,8 +6,6 @@ one by one. A reader looks in the committed folder first, so a crash at any mome
 
 from __future__ import annotations
 
-import errno
-import fcntl
 import json
 import os
 import shutil
@@ -24,6 +22,8 @@ import numpy as np
 from ..backends.base import Backend, Layout, Resource
 from ..backends.group import Group
 from ..errors import InputError, StorageError
+from .lock import Lock
+from .network import await_path
 from .tall import TallFile, writing
 
 #: Version 2 adds kinds of equation that a reader of version 1 would take for Lyapunov's, wide arrays, and `dt`.
@@ -103,22 +103,23 @@ class Store(Resource):
         super().__init__(backend)
         self.group, self.folder, self.kind = self.backend.group, Path(path), kind
         self.reader = Reader(self.group, self.folder, kind)
-        self._lock: int | None = None
+        self._lock: Lock | None = None
         self._made: list[Path] = []
         self.group.decide(lambda: self._claim(beside))
         with self.group.together():
+            await_path(self.folder)
             if not os.access(self.folder, os.W_OK):
                 raise InputError(f"rank {self.group.rank} cannot write {self.folder}: all ranks must share it")
 
     def release(self) -> None:
-        for made in self._made:  # the lock, and the folders of a run that stored nothing
+        if self._lock:
+            self._lock.release()
+        for made in self._made:  # the folders of a run that stored nothing
             with suppress(OSError):
-                made.unlink() if made.name == LOCK else made.rmdir()
-        if self._lock is not None:
-            os.close(self._lock)
+                made.rmdir()
 
     def _claim(self, beside: Collection[Path]) -> None:
-        folder, lock = self.folder, self.folder / LOCK
+        folder = self.folder
         try:
             if folder.exists() and self.reader.load_manifest() is None:
                 ours = [other.resolve() for other in beside]
@@ -132,29 +133,24 @@ class Store(Resource):
                         f"{folder} holds other files, such as {foreign[0]}, and no distkrylov {self.kind}: "
                         "choose a new or empty folder"
                     )
-            self._made = [path for path in (lock, folder, *folder.parents) if not path.exists()]
+            self._made = [path for path in (folder, *folder.parents) if not path.exists()]
             folder.mkdir(parents=True, exist_ok=True)
-            self._lock = os.open(lock, os.O_RDWR | os.O_CREAT, 0o666)
-            self._take_lock(self._lock)
+            self._lock = Lock(folder / LOCK)
+        except BlockingIOError:
+            self._made = []
+            raise InputError(f"{folder} is in use by another live job: wait, or choose another") from None
         except OSError as error:
             raise InputError(f"cannot write the {self.kind} to {folder}: {error.strerror}") from None
 
-    def _take_lock(self, descriptor: int) -> None:
-        try:
-            fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)  # the kernel lifts it however we end
-            if not os.path.samestat(os.fstat(descriptor), os.stat(self.folder / LOCK)):
-                raise BlockingIOError  # its holder has just removed it, and a third job has made a new one
-        except (BlockingIOError, FileNotFoundError):
-            self._made = []
-            raise InputError(f"{self.folder} is in use by another live job: wait, or choose another") from None
-        except OSError as error:
-            if error.errno not in (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP):  # Lustre may have no locks
-                raise
+    def _require_lock(self) -> None:
+        if self._lock and not self._lock.is_ours:
+            raise OSError("another job has taken the folder over")
 
     def save(self, arrays: Arrays, manifest: dict[str, Any]) -> None:
         group, staging = self.group, None
         with writing(group, self.folder):
             if group.rank == 0:
+                self._require_lock()
                 self._move_up()
                 for stale in self.folder.glob(f"{PARTIAL}*"):
                     shutil.rmtree(stale, ignore_errors=True)
@@ -179,6 +175,7 @@ class Store(Resource):
             json.dump(manifest | {"checksum": _checksum(manifest)}, file, indent=1)
             file.flush()
             os.fsync(file.fileno())
+        self._require_lock()
         before = self.reader.load_manifest() or {"arrays": {}}
         sync_folder(partial)
         partial.rename(self.folder / COMMITTED)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import json
 import os
+import secrets
 import struct
 from pathlib import Path
 from typing import Any
@@ -33,7 +34,7 @@ class MatFile(Resource):
         self._partial = self.group.decide(self._claim)
 
     def _claim(self) -> Path:
-        partial = self.path.with_name(f".{self.path.name}.{os.getpid()}.partial")
+        partial = self.path.with_name(f".{self.path.name}.{secrets.token_hex(4)}.partial")
         try:
             if self.path.exists() and (self.path.is_dir() or self.path.stat().st_size) and not _is_result(self.path):
                 raise InputError(f"{self.path} exists and is not a distkrylov result: choose another name")
@@ -60,10 +61,13 @@ class MatFile(Resource):
                 if group.rank == 0:
                     starts = self._write_frame(arrays, report)
             starts = group.broadcast(starts, 0)
-            with writing(group, self.path):
-                for name, (layout, rows) in arrays.items():
-                    for start, part in zip(starts[name], (rows.real, rows.imag), strict=False):
-                        write_rows(self._partial, start, layout, part)
+            written = [
+                (start, write_rows(self._partial, self.path, start, layout, part))
+                for name, (layout, rows) in arrays.items()
+                for start, part in zip(starts[name], (rows.real, rows.imag), strict=False)
+            ]
+            for start, part in written:
+                part.verify(group, self._partial, self.path, start)
             with writing(group, self.path):
                 if group.rank == 0:
                     self._partial.replace(self.path)
@@ -95,6 +99,7 @@ class MatFile(Resource):
                     starts.setdefault(name, []).append(file.tell())
                     file.seek(size, os.SEEK_CUR)
             file.truncate()
+            os.fsync(file.fileno())
         return starts
 
 

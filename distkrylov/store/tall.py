@@ -15,6 +15,7 @@ import numpy as np
 from ..backends.base import Layout
 from ..backends.group import Group
 from ..errors import InputError, StorageError
+from .network import await_path, forget_cached
 
 #: Read at a time, which bounds the memory that a checksum takes.
 CHUNK_BYTES = 1 << 24
@@ -48,18 +49,23 @@ def stored_shape(layout: Layout, rows: np.ndarray) -> tuple[int, int]:
     return layout.shape if isinstance(layout, _WideLayout) else (layout.size, rows.shape[1])
 
 
-def write_rows(path: Path, offset: int, layout: Layout, rows: np.ndarray) -> int:
-    """Write this rank's rows of the array that starts at `offset`, and return their checksum."""
-    checksum = 0
-    with open(path, "r+b") as file:
-        for j in range(rows.shape[1]):
-            column = np.ascontiguousarray(rows[:, j]).view(np.uint8).data
-            file.seek(offset + (j * layout.size + layout.start) * rows.itemsize)
-            file.write(column)
-            checksum = zlib.crc32(column, checksum)
-        file.flush()
-        os.fsync(file.fileno())
-    return checksum
+def write_rows(path: Path, target: object, offset: int, layout: Layout, rows: np.ndarray) -> TallFile:
+    """Write this rank's rows of the array that starts at `offset`. Collective."""
+    group, checksum = layout.group, 0
+    # An NFS client widens a write to whole pages, which hold other nodes' rows too, unless it is synchronous.
+    flags = os.O_WRONLY | (os.O_DSYNC if np.count_nonzero(np.diff(layout.offsets)) > 1 else 0)
+    with writing(group, target):
+        if rows.size:
+            await_path(path)
+            with open(os.open(path, flags), "wb") as file:
+                for j in range(rows.shape[1]):
+                    column = np.ascontiguousarray(rows[:, j]).view(np.uint8).data
+                    file.seek(offset + (j * layout.size + layout.start) * rows.itemsize)
+                    file.write(column)
+                    checksum = zlib.crc32(column, checksum)
+                file.flush()
+                os.fsync(file.fileno())
+    return TallFile(stored_shape(layout, rows), rows.dtype.str, list(layout.offsets), group.allgather(checksum))
 
 
 @dataclass(frozen=True)
@@ -74,14 +80,29 @@ class TallFile:
     @classmethod
     def write(cls, path: Path, target: object, layout: Layout, rows: np.ndarray) -> TallFile:
         """Collective."""
-        group, shape = layout.group, stored_shape(layout, rows)
-        header = _header(shape, rows.dtype.str)
+        group, header = layout.group, _header(stored_shape(layout, rows), rows.dtype.str)
         with writing(group, target):
             if group.rank == 0:
-                path.write_bytes(header)
+                with open(path, "wb") as file:
+                    file.write(header)
+                    file.truncate(len(header) + layout.size * rows.shape[1] * rows.itemsize)
+                    os.fsync(file.fileno())
+        written = write_rows(path, target, len(header), layout, rows)
+        written.verify(group, path, target)
+        return written
+
+    def verify(self, group: Group, path: Path, target: object, offset: int | None = None) -> None:
+        """Each rank reads back the next one's rows, from `offset` or after the header. Collective."""
         with writing(group, target):
-            checksum = write_rows(path, len(header), layout, rows)
-        return cls(shape, rows.dtype.str, list(layout.offsets), group.allgather(checksum))
+            await_path(path)
+            with open(path, "rb") as file:
+                if group.size > 1:
+                    forget_cached(file.fileno())
+                try:
+                    data = self._check_frame(file) if offset is None else offset
+                    self._check_part(file, data, (group.rank + 1) % group.size)
+                except ValueError as error:
+                    raise OSError(f"the file system has not stored what was written: {error}") from None
 
     @property
     def frame(self) -> tuple[int, int]:
@@ -94,6 +115,8 @@ class TallFile:
         group, (size, columns), dtype = layout.group, self.frame, np.dtype(self.dtype)
         with group.together():
             try:
+                if group.rank:
+                    await_path(path)
                 with open(path, "rb") as file:
                     data = self._check_frame(file)
                     for part in range(group.rank, len(self.checksums), group.size):

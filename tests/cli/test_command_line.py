@@ -186,3 +186,12 @@ def test_plot_and_scaling_read_the_reports(tmp_path):
     wide, narrow = (image.imread(tmp_path / name).shape[1] for name in ("history.png", "sweep.png"))
     assert wide / narrow == pytest.approx(3 / 2, rel=0.01)
     assert python("-m", "distkrylov.plot", "nowhere", cwd=tmp_path).returncode == 2
+
+
+def test_triplets_and_a_table_from_r_are_read_with_a_notice(tmp_path, ranks):
+    (tmp_path / "a.dat").write_text("1 1 -2\n2 1 1\n1 2 1\n2 2 -2\n3 3 -2\n")
+    (tmp_path / "c.txt").write_text('"V1" "V2"\n"1" 1.5 2\n"2" 3 4\n"3" 5 6\n')
+    result = run_json("--A", "a.dat", "--C", "c.txt", "--out", "out", cwd=tmp_path, ranks=ranks)
+    expected = dense_lyapunov(np.array([[-2, 1, 0], [1, -2, 0], [0, 0, -2]]), [[1.5, 2], [3, 4], [5, 6]])
+    assert relative_error(load_solution(tmp_path / "out").to_dense(), expected) < 1e-12
+    assert "row, column and value of a 3×3 matrix" in result["notes"][0]

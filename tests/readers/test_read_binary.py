@@ -10,6 +10,7 @@ import scipy.sparse
 from distkrylov.errors import InputError
 from distkrylov.readers import petsc_binary, row_source
 from distkrylov.readers.read import open_rows, read_matrix
+from distkrylov.readers.refusal import collecting
 
 MAT, VEC = 1211216, 1211214
 BLOCK = np.array([[1.0, 0, 2], [0, 0, 0], [3, 4, 0], [0, 5, 6], [7, 0, 0]])
@@ -84,6 +85,63 @@ def test_files_written_by_petsc(tmp_path):
         assert_every_range(tmp_path / "saved", expected, sparse=item is aij)
 
 
+@pytest.mark.parametrize("width", [4, 8])
+def test_several_objects(tmp_path, width):
+    path, index_set = tmp_path / "system", petsc_bytes([1211218, 1, 0], [], width)
+    vectors = [petsc_bytes([VEC, len(values)], values, width) for values in ([1j, 2], [3, 4], [5])]
+    path.write_bytes(b"".join([aij_bytes(BLOCK, width), *vectors, index_set]))
+    with collecting() as notices:
+        assert_every_range(path, BLOCK, sparse=True)
+    assert "class 1211218" in notices[0] and "first of 4 objects" in notices[1] and "taken as real" in notices[2]
+    assert [read_matrix(f"{path}:{k}")[:, 0].tolist() for k in (2, 3, 4)] == [[1j, 2], [3, 4], [5]]
+    for choice in ("0", "5", "A"):
+        with pytest.raises(InputError, match="choose a number from 1 to 4"):
+            read_matrix(f"{path}:{choice}")
+
+
+def test_doubles_are_never_taken_for_single_precision(tmp_path):
+    generator = np.random.default_rng(0)
+    for values in (np.arange(500), np.arange(500) / 3, generator.random(500), generator.random(500, "f4")):
+        (tmp_path / "v").write_bytes(petsc_bytes([VEC, 500], values))
+        np.testing.assert_array_equal(read_matrix(tmp_path / "v")[:, 0], values)
+
+
+def test_the_public_samples_of_other_formats(data):
+    folder = data / "other-formats"
+    A, b = (read_matrix(f"{folder}/tiny_system{choice}") for choice in ("", ":2"))
+    assert (A.shape, A.nnz, b.shape) == ((4, 4), 10, (4, 1))
+    real, twisted = (read_matrix(folder / f"{name}-int32-float64") for name in ("spd-real", "nh-complex"))
+    assert np.linalg.eigvalsh(real.toarray())[0] > 0 and twisted.nnz == 46 and twisted.imag.count_nonzero()
+    for name in ("spd-real-int32-float32", "nh-complex-int32-float32"):
+        with pytest.raises(InputError, match="single precision"):
+            read_matrix(folder / name)
+    assert read_matrix(folder / "bcsstm01.mat").shape == (48, 48)
+    with pytest.raises(InputError, match="Harwell-Boeing.*Matrix Market"):
+        read_matrix(folder / "mahindas.rua")
+
+
+@pytest.mark.mpi
+def test_a_rank_reads_only_its_own_part_of_a_petsc_file(world, tmp_path, monkeypatch):
+    from distkrylov.api.inputs import open_backend
+    from distkrylov.cli.sources import _load
+
+    path, matrix, counts = world.bcast(tmp_path) / "A", scipy.sparse.eye(600, format="csr"), []
+    if world.rank == 0:
+        path.write_bytes(aij_bytes(matrix))
+
+    def read(array, stream, start, stop, real=row_source.StoredArray.read):
+        counts.append(stop - start)
+        return real(array, stream, start, stop)
+
+    monkeypatch.setattr(row_source.StoredArray, "read", read)
+    with open_backend({}, world) as backend:
+        layout = backend.even_layout(600)
+        rows = _load(backend, "A", str(path), True, print).rows(layout)
+    assert not (rows - matrix[layout.start : layout.stop]).nnz
+    # Its row lengths twice, its indices and its values. Rank 0 also checks the whole.
+    assert world.rank == 0 or sum(counts) == 4 * layout.local_size
+
+
 def test_rows_past_two_to_the_31_entries_take_little_memory(tmp_path):
     # Files with holes, which take no space on disk.
     long_row = 2**31 + 5
@@ -122,7 +180,10 @@ def test_a_compressed_vector_is_read_whole_as_a_column(tmp_path):
     [
         (b"", "the file is empty"),
         (aij_bytes(BLOCK)[:-3], "takes 120 bytes, but the file has 117: it is truncated"),
-        (aij_bytes(BLOCK) + petsc_bytes([VEC, 1], [1]), "several PETSc objects"),
+        (aij_bytes(BLOCK) + petsc_bytes([VEC, 3], [1]), "it is truncated"),
+        (aij_bytes(BLOCK) + b"more text", "something else follows"),
+        (petsc_bytes([VEC, 3], []) + np.ones(3, ">f4").tobytes(), "single precision"),
+        (petsc_bytes([VEC, 30], []) + np.exp(1j * np.arange(30)).astype(">c8").tobytes(), "complex values in single"),
         (petsc_bytes([MAT, 10**9, 10**9, -1], [1]), "takes 8000000000000000016 bytes"),
         (petsc_bytes([MAT, 1, 2, 1, 1, 2], [1]), "column index 2 is out of range"),
         (petsc_bytes([MAT, 1, 2, 1, 0, 1], [1]), "row lengths add up to 0"),

@@ -1,6 +1,7 @@
 import bz2
 import gzip
 import lzma
+import re
 
 import numpy as np
 import pytest
@@ -11,6 +12,8 @@ from hypothesis import strategies as st
 
 from distkrylov.errors import InputError
 from distkrylov.readers import matrix_market
+from distkrylov.readers.matrix_market_header import Header
+from distkrylov.readers.matrix_market_scipy import is_plain
 from distkrylov.readers.read import open_rows, read_matrix
 
 GENERAL = "%%MatrixMarket matrix coordinate real general\n"
@@ -131,6 +134,18 @@ def test_every_double_survives_exactly(tmp_path_factory, values, spelling):
     body = "".join(spelling.format(value) + "\n" for value in values)
     path.write_text(f"%%MatrixMarket matrix array real general\n{len(values)} 1\n{body}")
     np.testing.assert_array_equal(read_matrix(path)[:, 0], values)
+
+
+def test_scipy_gets_only_lines_that_it_reads_to_their_end():
+    grammar = re.compile(r" *(\d+ +\d+ +(?=\S)[-+]?\d*\.?\d*([eE][-+]?\d+)? *)?")
+    generator, header, verdicts = np.random.default_rng(0), Header((9, 9), 9, 2, 1, "general", 2), set()
+    for _ in range(1500):
+        line = list("12 3 -1.25e-07")
+        for place in generator.integers(len(line), size=2):
+            line[place] = generator.choice(["", *" .eE+-x,1"])
+        content = " " * generator.integers(64) + "\n1 1 1\n" * 9 + "".join(line) + "\n"
+        verdicts.add((is_plain(content.encode(), header), bool(grammar.fullmatch("".join(line)))))
+    assert verdicts == {(True, True), (False, False)}
 
 
 @pytest.mark.parametrize("scale", [1, 1 + 2j])

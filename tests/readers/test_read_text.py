@@ -8,7 +8,8 @@ from hypothesis.extra.numpy import array_shapes, arrays
 
 from distkrylov.errors import InputError
 from distkrylov.readers import text
-from distkrylov.readers.read import read_matrix
+from distkrylov.readers.read import read_matrix, read_square
+from distkrylov.readers.refusal import collecting
 
 CSV = "1.5,-2\n0.25,4e3\n7,8\n"
 VALUES = [[1.5, -2], [0.25, 4000], [7, 8]]
@@ -48,6 +49,9 @@ RESAVED = {
     "empty first column": ",1.5,-2\n,0.25,4e3\n,7,8\n",
     "pandas": ",0,1\n0,1.5,-2\n1,0.25,4e3\n2,7,8\n",
     "R": '"","V1","V2"\n"1",1.5,-2\n"2",0.25,4e3\n"3",7,8\n',
+    "R between spaces": '"V1" "V2"\n"1" 1.5 -2\n"2" 0.25 4e3\n"3" 7 8\n',
+    "pandas between spaces": " u1 u2\n0 1.5 -2\n1 0.25 4e3\n2 7 8\n",
+    "the same without names": " 0 1\n0 1.5 -2\n1 0.25 4e3\n2 7 8\n",
     "Octave": "# name: B\n# type: matrix\n# rows: 3\n# columns: 2\n" + CSV.replace(",", " "),
     "Fortran": CSV.replace("4e3", "0.4D+04"),
     "typographic minus": CSV.replace("-", "\u2212"),
@@ -110,12 +114,47 @@ def test_shapes_and_spellings(read, content, expected):
         ("0,1\n1.5,2.0\n3.0,4.0\n", "line 1: .* column numbers or data"),
         (",a,b\n5,1,2\n9,3,4\n", "line 2: the first column has no name"),
         ("# type: sparse matrix\n1 1 5\n", "line 1: Octave"),
+        ("# name: B\n# type: matrix\n# rows: 4\n# columns: 2\n 1 2\n 3 4\n", ".*promises 4 lines .* but 2 "),
+        ("# name: A\n# type: sparse matrix\n# nnz: 1\n# rows: 2\n# columns: 2\n3 1 1\n", ".*out of range"),
+        ("Title\n 4 1 1 1\nRUA  2  2  2  0\n(16I5) (16I5) (4E20.12)\n", "is in Harwell-Boeing"),
         ("# nothing\n\n", "holds no numbers"),
     ],
 )
 def test_damage_and_ambiguity_name_the_line(read, content, message):
     with pytest.raises(InputError, match=rf"block\.csv: {message}"):
         read(content)
+
+
+@pytest.mark.parametrize(
+    ("variable", "expected"),
+    [
+        ("sparse matrix\n# nnz: 2\n# rows: 2\n# columns: 3\n2 1 -1\n1 3 5", [[0, 0, 5], [-1, 0, 0]]),
+        ("sparse complex matrix\n# nnz: 1\n# rows: 1\n# columns: 2\n1 2 (1,-2)", [[0, 1 - 2j]]),
+        ("complex matrix\n# rows: 2\n# columns: 2\n (1,2) (3,-4)\n (0.5,0) (0,1)", [[1 + 2j, 3 - 4j], [0.5, 1j]]),
+        ("diagonal matrix\n# rows: 2\n# columns: 2\n3\n4", [[3, 0], [0, 4]]),
+        ("int32 matrix\n# ndims: 2\n 2 2\n  1\n  2\n  3\n  4", [[1, 3], [2, 4]]),
+        ("scalar\n2.5", [[2.5]]),
+    ],
+)
+def test_what_octave_saves_by_default(read, tmp_path, variable, expected):
+    label = "# name: s\n# type: string\n# elements: 1\n# length: 2\nhi\n\n\n"
+    matrix = read(f"# Created by Octave 8.4.0\n{label}# name: A\n# type: {variable}\n\n\n")
+    assert (matrix if isinstance(matrix, np.ndarray) else matrix.toarray()).tolist() == expected
+    assert read_matrix(f"{tmp_path}/block.csv:A").shape == np.shape(expected)
+
+
+def test_an_unnamed_column_that_counts_the_rows_is_left_out_with_a_warning(read):
+    with pytest.warns(UserWarning, match="counts the rows"):
+        assert read("u v\n1 1.5 2\n2 3 4\n").tolist() == [[1.5, 2], [3, 4]]
+    assert read("Two words\n5 1.5 2\n2 3 4\n").shape == (2, 3)
+
+
+@pytest.mark.parametrize("first", [0, 1])
+def test_triplets_are_a_sparse_matrix_only_where_a_square_one_is_needed(tmp_path, first):
+    np.savetxt(path := tmp_path / "a.dat", np.add([[0, 0, -2], [1, 0, 1], [0, 1, 3], [2, 2, 0]], [first, first, 0]))
+    with collecting() as notices:
+        assert read_square(path).toarray().tolist() == [[-2, 3, 0], [1, 0, 0], [0, 0, 0]]
+    assert f"counting from {first}" in notices[0] and read_matrix(path).shape == (4, 3)
 
 
 @settings(derandomize=True, deadline=None, max_examples=60, database=None)

@@ -2,6 +2,7 @@
 
 import json
 import os
+import pty
 import re
 import subprocess
 import sys
@@ -92,16 +93,43 @@ def test_solve_completes_under_plain_sbatch(cluster):
     assert report["resumed_from"] is None
 
 
-def test_signalled_solve_is_requeued_and_converges(cluster):
-    [job] = cluster.submit("solve", N=LONG, RANKS=2)
+def bytes_sent_by(node):
+    return json.loads(output("ip", "-json", "-stats", "link", "show", node))[0]["stats64"]["rx"]["bytes"]
+
+
+def test_signalled_solve_on_two_nodes_is_requeued_and_converges(cluster):
+    assert sorted(output("srun", "--nodes", "2", "hostname").split()) == ["node1", "node2"]
+    before = bytes_sent_by("node2")
+    [job] = cluster.submit("solve", "--nodes", "2", N=LONG, RANKS=2)
     cluster.wait_for_progress()
     # What --signal=B:USR1 does near the time limit.
     output("scancel", "--batch", "--signal", "USR1", job)
     [record] = cluster.complete(job)
-    assert record["Restarts"] == "1"
+    assert (record["Restarts"], record["NodeList"]) == ("1", "node[1-2]")
     report = cluster.report(f"solve-n{LONG}/result")
     assert_solved(report, 2)
     assert 0 < report["resumed_from"] < report["iterations"]
+    # Each product sends a face of the grid, which can only have gone over TCP.
+    assert bytes_sent_by("node2") - before > 8 * LONG**2 * report["a_matvecs"]
+
+
+@pytest.mark.parametrize(("backend", "status"), [("serial", 2), ("petsc", 0)])
+def test_a_shell_in_a_step_runs_one_process_and_its_own_steps_several(cluster, backend, status):
+    solve = f"{sys.executable} -m distkrylov --n 4 --json --backend {backend}"
+    script = f"{solve} >alone; srun --overlap -n 2 bash -c '{solve}; exit $?' >together; echo $? >status"
+    _, terminal = pty.openpty()
+    shell = ["srun", "--nodes", "1", "-n", "2", "--pty", "bash", "-c", f"[[ $SLURM_PROCID != 0 ]] || {{ {script}; }}"]
+    subprocess.run(shell, stdin=terminal, stdout=terminal, cwd=cluster.folder, timeout=60, check=True)
+    assert json.loads((cluster.folder / "alone").read_text())["ranks"] == 1
+    assert int((cluster.folder / "status").read_text()) == status
+    assert status or json.loads((cluster.folder / "together").read_text())["ranks"] == 2
+
+
+def test_a_budget_beyond_the_jobs_memory_is_refused(cluster):
+    [record] = cluster.finish(
+        *cluster.submit("solve", "--mem-per-cpu", "300M", N=50, RANKS=2, SOLVER_OPTIONS="--mem-max 900")
+    )
+    assert record["ExitCode"] == "2:0" and "lower mem_max" in cluster.logs()
 
 
 def test_cancelled_solve_stays_cancelled_and_continues_on_other_ranks(cluster):
