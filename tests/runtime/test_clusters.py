@@ -116,7 +116,8 @@ def test_a_shell_in_a_step_is_one_process_but_its_mpiexec_is_several(job):
 def test_a_single_precision_petsc_is_refused_whatever_the_input(world, monkeypatch):
     from petsc4py import PETSc
 
-    A = PETSc.Mat().createConstantDiagonal(9, -1.0, comm=world)
+    A = PETSc.Mat().createAIJ(9, nnz=1, comm=world)
+    A.assemble()
     C = A.createVecLeft()
     monkeypatch.setattr(PETSc, "ScalarType", np.float32)
     for inputs in ((A, C), (stable(9), np.ones(9))):
