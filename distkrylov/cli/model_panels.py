@@ -39,13 +39,15 @@ def draw_values(panel: Any, reports: list[dict[str, Any]], labels: list[str]) ->
         values, error, order = np.array(report["hsv"]), report.get("hsv_error"), report.get("order")
         count = len(values) if order is None else max(3 * order, 30)
         index, values, prefix = np.arange(1, len(values) + 1)[:count], values[:count], f"{label}: " * (len(reports) > 1)
-        panel.plot(index, values, **style(i, len(reports)), linestyle="none", label=f"{prefix}values")
+        own = style(i, len(reports))
+        line = own | {"marker": None}
+        panel.plot(index, values, **own, linestyle="none", label=f"{prefix}values")
         if error:
             low = np.maximum(values - error, min(values[-1], error) / 3)
             panel.fill_between(index, low, values + error, color=f"C{i}", alpha=0.25, linewidth=0)
-            panel.axhline(error, color=f"C{i}", linestyle=":", label=f"{prefix}their error, {error:.1e}")
+            panel.axhline(error, **line, linestyle=":", label=f"{prefix}their error, {error:.1e}")
         if order:
-            panel.axvline(order + 0.5, color=f"C{i}", linestyle="--", linewidth=1, label=f"{prefix}order {order}")
+            panel.axvline(order + 0.5, **line, linestyle="--", label=f"{prefix}order {order}")
     panel.set(xlabel="index", ylabel="Hankel singular value", yscale="log")
 
 
@@ -68,25 +70,18 @@ def draw_response(
     frequencies = _frequencies(models, system)
     full = None if system is None else _response(replace(system, dt=models[0].dt), frequencies)
     if full is not None:
-        panel.plot(
-            frequencies,
-            _gains(full),
-            color="0.75",
-            linewidth=3 + style(0, len(triples))["linewidth"],
-            label="full model",
-        )
+        widest = style(0, len(triples))["linewidth"]
+        panel.plot(frequencies, _gains(full), color="0.75", linewidth=widest + 3, label="full model")
     for i, ((report, label, path), model) in enumerate(zip(triples, models, strict=True)):
         reduced, prefix = _response(model, frequencies), f"{label}: " * (len(triples) > 1)
         own = style(i, len(triples)) | {"marker": None}
         panel.plot(frequencies, _gains(reduced), **own, label=f"{prefix}order {report['order']}")
-        colour = "C3" if len(triples) == 1 else f"C{i}"
+        own |= {"color": "C3"} if len(triples) == 1 else {}
         if full is not None:
             if reduced.shape != full.shape:
                 raise InputError(f"{path} and the full system have different numbers of inputs or outputs")
-            panel.plot(
-                frequencies, _gains(full - reduced), "--", **own | {"color": colour}, label=f"{prefix}difference"
-            )
-        panel.axhline(report["error_bound"], color=colour, linestyle=":", label=f"{prefix}bound")
+            panel.plot(frequencies, _gains(full - reduced), "--", **own, label=f"{prefix}difference")
+        panel.axhline(report["error_bound"], **own, linestyle=":", label=f"{prefix}bound")
     panel.set(xlabel="frequency in radians a unit of time", ylabel="largest gain", xscale="log", yscale="log")
     panel.set_ylim(bottom=max(panel.get_ylim()[0], 1e-4 * min(report["error_bound"] for report, _, _ in triples)))
 

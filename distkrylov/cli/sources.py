@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import argparse
 from collections.abc import Callable, Iterable
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -81,7 +82,8 @@ def _load_files(
     backend: Backend, args: argparse.Namespace, names: Iterable[str], square: str, note: Callable[[str], None]
 ) -> dict[str, Any]:
     paths = {name: path for name in names if (path := getattr(args, name)) is not None}
-    return {name: _load(backend, name, path, name in square, note) for name, path in paths.items()}
+    note_once = cache(note)  # several matrices may come from one file
+    return {name: _load(backend, name, path, name in square, note_once) for name, path in paths.items()}
 
 
 def _load(backend: Backend, name: str, path: str, is_square: bool, note: Callable[[str], None]) -> Any:

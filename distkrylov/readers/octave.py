@@ -57,7 +57,7 @@ def _values(kind: str, shape: tuple[int, ...], fields: dict[str, str], body: str
         raise BadFile(f"the lines from {quoted(body.splitlines()[0])} on are not all numbers, or not of one length")
     if table.shape != (lines, indices + parts * width):
         promised = f"Octave's header promises {lines} lines of {indices + parts * width} numbers"
-        raise BadFile(f"{promised}, but {len(table)} of {table.shape[1]} follow: it is truncated or damaged")
+        raise BadFile(f"{promised}, but {len(table)} lines of {table.shape[1]} follow: it is truncated or damaged")
     values = np.ascontiguousarray(table[:, indices:]).view(complex if parts == 2 else float)
     if indices:
         places = table[:, :2]
