@@ -18,7 +18,7 @@ named() { [[ $PROBLEM == convdiff ]] && echo "n$1" || echo "$PROBLEM-n$1"; }
 
 # solve OPTION...: solve the problem on the job's ranks, and return the exit status.
 solve() {
-    local launcher options child
+    local launcher options child signalled=false
     read -ra launcher <<<"$LAUNCHER"
     read -ra options <<<"${SOLVER_OPTIONS-}"
     set -- "${launcher[@]}" "$DISTKRYLOV_PYTHON" -m distkrylov.run --backend petsc --problem "$PROBLEM" \
@@ -28,8 +28,10 @@ solve() {
     "$@" &
     child=$!
     # Always SIGUSR1: srun and mpiexec answer SIGTERM by killing the ranks.
-    trap 'kill -s USR1 "$child" 2>/dev/null' USR1 TERM
+    trap 'signalled=true; kill -s USR1 "$child" 2>/dev/null' USR1 TERM
     while kill -0 "$child" 2>/dev/null; do wait "$child"; done
     trap : USR1 TERM
-    wait "$child"
+    wait "$child" || return
+    # MPICH's mpiexec may lose the status once it has passed on a signal. A finished solve only returns at once again.
+    if $signalled && [[ ${launcher[0]} != *srun ]]; then return 75; fi
 }

@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import Any
 
 from ..records import Progress
-from ..runtime.launcher import number
+from ..runtime.launcher import number, process_status
 from ..runtime.machine import in_units
 
 #: Fast enough to look live, and slow enough to keep a day's log short.
@@ -81,10 +81,14 @@ class Display:
 
 
 def _launchers_terminal() -> Path | None:
-    """The ranks of Open MPI write to pipes, so look at mpiexec's own stream."""
+    """The ranks write to pipes, so look at mpiexec's own stream."""
     with suppress(OSError):
-        path = Path(f"/proc/{os.getppid()}/fd/2").readlink()
-        if "OMPI_COMM_WORLD_SIZE" in os.environ and str(path).startswith(("/dev/pts/", "/dev/tty")):
+        launcher = os.getppid()
+        if "MPI_LOCALNRANKS" in os.environ:  # MPICH's has a proxy in between
+            launcher = int(process_status(launcher)[1])
+        elif "OMPI_COMM_WORLD_SIZE" not in os.environ:
+            return None
+        if str(path := Path(f"/proc/{launcher}/fd/2").readlink()).startswith(("/dev/pts/", "/dev/tty")):
             return path
     return None
 

@@ -51,8 +51,13 @@ def is_alone_in_a_step() -> bool:
         return False
     # An srun from that shell inherits its variables, but the tasks of that step have no terminal.
     with suppress(OSError, IndexError):
-        return Path(f"/proc/{number('SLURM_TASK_PID')}/stat").read_text().rpartition(")")[2].split()[4] != "0"
+        return process_status(number("SLURM_TASK_PID"))[4] != "0"
     return True
+
+
+def process_status(process: int | None) -> list[str]:
+    """Linux's fields: state, parent, group, session, terminal and more."""
+    return Path(f"/proc/{process}/stat").read_text().rpartition(")")[2].split()
 
 
 def leave_step() -> None:

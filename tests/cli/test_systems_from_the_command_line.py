@@ -44,6 +44,8 @@ def test_only_digits_that_hold_are_printed(data, ranks):
     system = read_system(data / "rail" / "rail_371_c60")
     expected = reference_values(system.A, system.B, system.C, system.E)
     done = run("--system", data / "rail" / "rail_371_c60", "--hsv", "--method", "adi", ranks=ranks)
+    if ranks and "MUMPS or SuperLU_DIST" in done.stderr:
+        pytest.skip("this PETSc has no parallel direct solver")
     words = printed_values(done.stdout)
     assert done.returncode == 0 and "each to within" in done.stdout and len(words) > 30 and len(words[-1]) == 5
     assert_digits_hold(words, expected)

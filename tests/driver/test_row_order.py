@@ -75,7 +75,7 @@ def test_so_do_the_bases_of_a_reduced_model_and_a_factor(comm, reorders):
     assert (
         abs(response([0.0], A, B, C, E) - response([0.0], model.A, model.B, model.C)).max() <= model.error_bound * 1.01
     )
-    Z = gramian_factor({"A": A, "C": B, "E": E}, False, {"comm": comm})
+    Z = gramian_factor({"A": A, "C": B, "E": E}, False, False, {"comm": comm})
     half = A @ Z @ (E @ Z).conj().T
     assert len(reorders) == 2 and np.linalg.norm(half + half.conj().T + B @ B.T) <= 1e-6 * np.linalg.norm(B.T @ B)
 

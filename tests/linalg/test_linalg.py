@@ -116,7 +116,7 @@ def test_dense_solvers_satisfy_their_equations(n, m, dtype, hermitian):
 def test_generalized_dense_solver_satisfies_its_equation(n, dtype):
     A, E = (random_block(n, n, dtype, seed) + sign * 6 * n**0.5 * np.eye(n) for seed, sign in ((1, -1), (2, 1)))
     F = random_block(n, n, dtype)
-    Y = generalized_solver(A, E)(F)
+    Y = generalized_solver([(A, E)])(F)
     np.testing.assert_allclose(A @ Y @ star(E) + E @ Y @ star(A), -F, atol=1e-11)
 
 

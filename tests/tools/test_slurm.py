@@ -152,6 +152,15 @@ def test_requeueing_has_a_limit(cluster):
     assert "MAX_REQUEUES" in cluster.logs()
 
 
+def test_a_launcher_that_loses_the_status_after_a_signal_does_not_end_the_solve(cluster):
+    # Hydra's proxy does, once `HYD_pmcd_pmip_send_signal` has set `forced_cleanup`.
+    (hydra := cluster.folder / "mpiexec").write_text('"$@" & trap "kill -s USR1 $!" USR1; wait; wait; exit 0')
+    [job] = cluster.submit("solve", N=LONG, RANKS=1, MAX_REQUEUES=0, LAUNCHER=f"bash {hydra} srun")
+    cluster.wait_for_progress()
+    output("scancel", "--batch", "--signal", "USR1", job)
+    assert cluster.finish(job)[0]["ExitCode"] == "75:0" and "MAX_REQUEUES" in cluster.logs()
+
+
 def test_bad_input_fails_the_job(cluster):
     [record] = cluster.finish(*cluster.submit("solve", N=10, RANKS=2, SOLVER_OPTIONS="--mem-max 1"))
     assert (record["JobState"], record["ExitCode"], record["Restarts"]) == ("FAILED", "2:0", "0")
