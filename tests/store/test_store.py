@@ -11,6 +11,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from support import (
+    can_factor,
     command,
     environment,
     factored_residual,
@@ -66,7 +67,8 @@ def test_a_newer_format_is_named(tmp_path):
 @pytest.mark.parametrize("method", ["restarted", "restarted-eksm", "two-pass", "adi", "auto"])
 def test_a_stopped_solve_continues(comm, dtype, shared_path, method):
     block = random_block(150, 2, dtype)
-    inner = {} if comm is None or method != "restarted-eksm" else {"inner": "iterative", "pc": "ilu"}
+    iterates = comm is not None and (method == "restarted-eksm" or (method == "adi" and not can_factor(comm)))
+    inner = {"inner": "iterative", "pc": "ilu"} if iterates else {}
     options = RESTARTED | {"method": method, "checkpoint": shared_path / "c", "comm": comm} | inner
     first = solve_lyapunov(A, block, callback=lambda record: record.iteration == 3, check=False, **options)
     second = solve_lyapunov(A, block, **options)
