@@ -152,12 +152,15 @@ def test_without_locks_a_job_runs_and_yields_to_a_later_one(tmp_path, monkeypatc
     "holder",
     [
         "fcntl.flock = lambda *_: None; held = Store(SerialBackend(), sys.argv[1], 'checkpoint')",
+        "fcntl.flock = Mock(side_effect=OSError(524, '')); held = Store(SerialBackend(), sys.argv[1], 'checkpoint')",
         "held = open(sys.argv[1] + '/.distkrylov-lock', 'w'); fcntl.flock(held, fcntl.LOCK_EX)",
     ],
-    ids=["on another node of GPFS, where flock does not reach", "of the first release, which has only flock"],
+    ids=["on another node of GPFS, where flock does not reach", "on DVS", "of the first release, which has only flock"],
 )
 def test_a_live_job_keeps_its_folder_until_it_is_killed(tmp_path, holder):
-    imports = "import fcntl, sys; from distkrylov.backends.serial import SerialBackend; "
+    imports = (
+        "import fcntl, sys; from unittest.mock import Mock; from distkrylov.backends.serial import SerialBackend; "
+    )
     code = f"{imports}from distkrylov.store.folder import Store; {holder}; print(flush=True); input()"
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
     with subprocess.Popen(command("-c", code, tmp_path), env=environment(), **pipes) as job, SerialBackend() as backend:
