@@ -178,18 +178,19 @@ def _prepared(name: str, item: Any, backend: Backend, is_block: bool) -> Any:
         raise InputError(f"{name} is not a rectangular array of numbers ({error})") from None
     if array.dtype.kind not in "biufc":
         raise InputError(f"{name} must be a matrix of numbers, not {type(item).__name__} ({array.dtype})")
-    if array.dtype.kind == "c" and backend.name == "petsc" and not abs(array.imag).sum():
-        array = array.real
-    backend.admit(name, array.dtype)
     dtype = complex if array.dtype.kind == "c" else float
     if not sp.issparse(array) or name == "S":
         array = np.asarray(array.toarray() if sp.issparse(array) else array, dtype)
-        return array.reshape(-1, 1) if array.ndim == 1 and is_block else array
-    matrix = sp.csr_matrix(array.reshape(-1, 1) if array.ndim == 1 else array.astype(dtype, copy=False), dtype=dtype)
-    if not matrix.has_canonical_format:
-        matrix = matrix.copy()  # SciPy sorts in place, and the arrays may still be the caller's
-        matrix.sum_duplicates()
-    return matrix
+        array = array.reshape(-1, 1) if array.ndim == 1 and is_block else array
+    else:
+        array = sp.csr_matrix(array.reshape(-1, 1) if array.ndim == 1 else array.astype(dtype, copy=False), dtype=dtype)
+        if not array.has_canonical_format:
+            array = array.copy()  # SciPy sorts in place, and the arrays may still be the caller's
+            array.sum_duplicates()
+    if dtype is complex and backend.name == "petsc" and not (array.data if sp.issparse(array) else array).imag.any():
+        array = array.real.copy()
+    backend.admit(name, array.dtype)
+    return array
 
 
 def _adjoint_block(backend: Backend, name: str, item: Any) -> Any:

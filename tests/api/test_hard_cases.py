@@ -65,8 +65,8 @@ def test_integer_storage_in_public_files(data, name):
 
 
 @pytest.mark.parametrize("method", ["auto", "restarted", "adi"])
-def test_inputs_are_unchanged_and_the_answer_repeats(comm, method):
-    A, C = stable(60), np.asfortranarray(random_block(60, 2))
+def test_inputs_are_unchanged_and_the_answer_repeats(comm, dtype, method):
+    A, C = stable(60, dtype), np.asfortranarray(random_block(60, 2))
     for row in map(slice, A.indptr, A.indptr[1:]):
         A.indices[row], A.data[row] = A.indices[row][::-1].copy(), A.data[row][::-1].copy()
     A = sp.csr_matrix((A.data, A.indices, A.indptr))
@@ -75,6 +75,7 @@ def test_inputs_are_unchanged_and_the_answer_repeats(comm, method):
     first, second = (solve_lyapunov(A, C, method=method, inner=inner, comm=comm).to_dense() for _ in range(2))
     assert [array.tobytes() for array in (A.data, A.indices, A.indptr, C)] == before
     np.testing.assert_array_equal(first, second)
+    assert relative_error(first, dense_lyapunov(A, C)) < 1e-5
 
 
 @every_method

@@ -147,7 +147,7 @@ def test_the_watchdog_weighs_what_is_left_against_the_next_method():
 def test_a_named_method_takes_multigrid_if_its_factors_cannot_fit(comm, method, monkeypatch):
     need_multigrid(comm)
     monkeypatch.setattr(auto, "NEGLIGIBLE", 0.0)
-    monkeypatch.setattr(budget, "memory_share", lambda ranks: 16_000_000)
+    monkeypatch.setattr(budget, "memory_share", lambda ranks: 16_000_000 // ranks)
     model = heat_model(14)
     x = solve_lyapunov(model.A, model.B, E=model.E, method=method, mem_max=120, comm=comm)
     assert x.method == method and "no factorisation can be had" in x.notes[0]
