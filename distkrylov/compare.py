@@ -17,7 +17,7 @@ from .runtime import signals
 from .runtime.options import INNER_SOLVERS, METHODS
 
 if TYPE_CHECKING:
-    from .backends.base import Backend
+    from .backends import Backend
 
 DEFAULT = ("restarted", "two-pass", "eksm", "restarted-eksm", "adi")
 #: The table begins with the first, and leaves out the second.

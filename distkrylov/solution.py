@@ -11,8 +11,8 @@ from typing import Any, Generic
 import numpy as np
 from numpy.typing import DTypeLike
 
-from .backends.base import Backend, Layout
-from .backends.factors import Factor, opened, times, whole
+from .backends import Backend, Layout
+from .backends.caller_factors import Factor, opened, times, whole
 from .errors import CollectiveError, InputError
 from .linalg.tall import EPS, adjoint
 from .records import History, Reason, Stats

@@ -71,7 +71,7 @@ def factored_residual(A, B, C, D, x):
 def can_factor(comm):
     if comm is None or comm.size == 1:
         return True
-    from distkrylov.backends.petsc_direct import parallel_package
+    from distkrylov.backends.petsc.direct import parallel_package
 
     return parallel_package() is not None
 

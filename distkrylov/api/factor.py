@@ -9,15 +9,15 @@ from typing import Any
 
 import numpy as np
 
-from ..backends.base import Backend
-from ..driver.attempt import SYMPTOMS
+from ..backends import Backend
+from ..driver.iterative_refinement import SYMPTOMS
 from ..driver.solve import solve_equation
 from ..equations.base import Equation
 from ..runtime.options import Options
 from ..solution import ConvergenceError, Solution
 from ..state.clock import Clock
 from ..state.journal import Journal
-from ..systems.single import accurate_factor
+from ..systems.gramian_factor import accurate_factor
 from .inputs import Distributed, build_equation, is_petsc, open_backend, shape_of
 from .riccati_input import riccati_equation
 from .solve import checked_options, exported

@@ -10,8 +10,9 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from ..backends.base import Backend, Layout, Operator
-from ..backends.serial import MatrixFree, SerialBackend
+from ..backends import Backend, Layout, Operator
+from ..backends.serial.backend import SerialBackend
+from ..backends.serial.operators import MatrixFree
 from ..equations.base import Equation
 from ..equations.lyapunov import SKEW_PART, Lyapunov, hermitian_core
 from ..equations.stein import Stein
@@ -68,8 +69,8 @@ def open_backend(inputs: dict[str, Any], comm: Any) -> Backend:
         raise InputError(f"comm must be an mpi4py communicator, not a {type(comm).__name__}")
     try:
         with signals.kept_through():
-            from ..backends.petsc import PetscBackend
-            from ..backends.petsc_input import communicator
+            from ..backends.petsc.backend import PetscBackend
+            from ..backends.petsc.input import communicator
     except ImportError as error:
         raise InputError(
             f"a distributed solve needs mpi4py, petsc4py and slepc4py ({error}): install the extra [mpi]"
@@ -195,7 +196,7 @@ def _prepared(name: str, item: Any, backend: Backend, is_block: bool) -> Any:
 
 def _adjoint_block(backend: Backend, name: str, item: Any) -> Any:
     if is_petsc(item):
-        from ..backends.petsc_input import adjoint_block
+        from ..backends.petsc.input import adjoint_block
 
         return adjoint_block(backend, name, item)
     if isinstance(item, Distributed) and item.adjoint_rows:
@@ -217,7 +218,7 @@ def shape_of(name: str, item: Any) -> tuple[int, ...]:
 
 def _shape(name: str, item: Any) -> tuple[int, ...]:
     if is_petsc(item):
-        from ..backends import petsc_input
+        from ..backends.petsc import input as petsc_input
 
         return petsc_input.shape_of(name, item)
     if len(item.shape) != 2 and name != "S":
@@ -227,7 +228,7 @@ def _shape(name: str, item: Any) -> tuple[int, ...]:
 
 def _operator(backend: Backend, name: str, item: Any, layout: Layout | None) -> Operator:
     if is_petsc(item):
-        from ..backends.petsc_input import as_operator
+        from ..backends.petsc.input import as_operator
 
         return as_operator(backend, name, item, layout)  # NaN shows in the first products
     layout = layout or backend.even_layout(item.shape[0])
@@ -251,7 +252,7 @@ def _block(name: str, item: Any, layout: Layout, partner: str, note: Callable[[s
         hint = ": it seems to be transposed" if columns == layout.size else ""
         raise InputError(f"{name} is {rows}×{columns}, but needs {layout.size} rows, as {partner} has{hint}")
     elif is_petsc(item):
-        from ..backends.petsc_input import block_rows
+        from ..backends.petsc.input import block_rows
 
         source, local = block_rows(layout.backend, name, item)
         local = layout.take(local, source)

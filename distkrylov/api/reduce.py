@@ -9,8 +9,8 @@ from typing import Any, overload
 
 import numpy as np
 
-from ..backends import factors
-from ..backends.factors import BV
+from ..backends import caller_factors
+from ..backends.caller_factors import BV
 from ..runtime.options import Options, checked_request
 from ..solution import ConvergenceError
 from ..state.clock import Clock
@@ -123,7 +123,7 @@ def _analysed(
             gramians = [analysis.outcome.gramian(index) for index in range(2)]
             raise ConvergenceError(exported(analysis.failure(gramians), layouts, as_bv))
         if model:
-            left, right = (factors.exported(layouts[0], rows, as_bv) for rows in (model.left, model.right))
+            left, right = (caller_factors.exported(layouts[0], rows, as_bv) for rows in (model.left, model.right))
             model = replace(model, left=left, right=right, dt=dt)
     for text, error in analysis.shortfalls:
         warnings.warn(AccuracyWarning(text, error), stacklevel=3)

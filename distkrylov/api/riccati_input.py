@@ -8,13 +8,13 @@ import numpy as np
 import scipy.linalg as la
 import scipy.sparse as sp
 
-from ..backends.base import Backend
-from ..coefficients.descriptor import row_sizes
+from ..backends import Backend
 from ..equations.base import Equation
 from ..equations.lyapunov import SKEW_PART
 from ..equations.riccati import Riccati
 from ..errors import InputError
 from ..linalg.tall import adjoint, hermitian_part, inner
+from ..pencils.index_one import row_sizes
 from .inputs import Adjoint, build_equation, further_block, is_petsc
 from .system_input import Note, admit_complex, with_regular_mass
 

@@ -9,9 +9,8 @@ from typing import Any, overload
 
 import numpy as np
 
-from ..backends import factors
-from ..backends.base import Backend, Layout
-from ..backends.factors import BV
+from ..backends import Backend, Layout, caller_factors
+from ..backends.caller_factors import BV
 from ..driver.solve import solve_equation
 from ..equations.base import Equation
 from ..runtime.options import Options
@@ -263,8 +262,8 @@ def _solve(inputs: dict[str, Any], build: Callable[..., Equation], comm: Any, ke
 def exported(solution: Solution, layouts: list[Layout], as_bv: bool) -> Solution:
     """The solution with factors that outlive the back end. Collective."""
     pairs = zip(layouts, (solution.left, solution.right), strict=False)
-    sides = [factors.exported(layout, rows, as_bv) for layout, rows in pairs]
-    feedback = None if solution.feedback is None else factors.exported(layouts[0], solution.feedback, as_bv)
+    sides = [caller_factors.exported(layout, rows, as_bv) for layout, rows in pairs]
+    feedback = None if solution.feedback is None else caller_factors.exported(layouts[0], solution.feedback, as_bv)
     if isinstance(feedback, np.ndarray):
         feedback = feedback.conj().T
     return replace(solution, left=sides[0], right=sides[-1], feedback=feedback)

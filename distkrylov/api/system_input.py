@@ -11,11 +11,11 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from ..backends.base import Backend
-from ..coefficients.descriptor import regularised
+from ..backends import Backend
 from ..equations.base import Equation
 from ..errors import InputError
 from ..linalg.tall import inner
+from ..pencils.index_one import regularised
 from ..runtime.options import checked_number
 from .inputs import Adjoint, Distributed, build_equation, is_petsc, shape_of
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from .base import Layout
+from .layout import Layout
 
 
 class Fetch:

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 import scipy.sparse as sp
 
-from .base import Operator
+from .operator import Operator
 
 #: One weight, or one for each of this rank's rows; and an operator, or None for the identity.
 Term = tuple[float | np.ndarray, Operator | None]

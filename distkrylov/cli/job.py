@@ -8,7 +8,7 @@ from os.path import realpath
 from pathlib import Path
 
 from ..api.solve import checked_options
-from ..backends.base import Backend
+from ..backends import Backend
 from ..driver.solve import solve_equation
 from ..equations.base import Equation
 from ..errors import InputError

@@ -18,7 +18,7 @@ from ..runtime.launcher import is_alone_in_a_step, launched, leave_step
 from ..runtime.machine import keep_blas_to_one_thread
 
 if TYPE_CHECKING:
-    from ..backends.base import Backend
+    from ..backends import Backend
 
 CONVERGED, FAILED, BAD_INPUT, NOT_CONVERGED, CHECKPOINTED, KILLED = 0, 1, 2, 3, 75, 130
 
@@ -76,7 +76,7 @@ def open_backend(name: str | None, petsc_options: list[str]) -> Backend:
         )
     if petsc_options:
         raise InputError(f"{petsc_options[0]} is taken for an option of PETSc, but {problem}")
-    from ..backends.serial import SerialBackend
+    from ..backends.serial.backend import SerialBackend
 
     return SerialBackend()
 
@@ -93,7 +93,7 @@ def _open_petsc(options: list[str], processes: int) -> Backend:
     slepc4py.init(["distkrylov", *options])
     from petsc4py import PETSc
 
-    from ..backends.petsc import PetscBackend
+    from ..backends.petsc.backend import PetscBackend
 
     sizes = {"mpi4py": MPI.COMM_WORLD.size, "PETSc": PETSc.COMM_WORLD.size}
     for library, size in sizes.items():

@@ -12,9 +12,9 @@ import scipy.linalg as la
 import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
-from ..backends.serial import SerialBackend
+from ..backends.serial.backend import SerialBackend
 from ..errors import InputError
-from ..inner.fill import estimate_fill
+from ..linear_solvers.fill import estimate_fill
 from ..problems.heat import heat_model
 from ..readers.system import System, read_joined
 from ..store.results import load_arrays

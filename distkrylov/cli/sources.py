@@ -13,7 +13,7 @@ import scipy.sparse as sp
 from ..api.inputs import Distributed, build_equation
 from ..api.riccati_input import LEFT_OUT, riccati_equation
 from ..api.system_input import gramian_equation
-from ..backends.base import Backend, Layout
+from ..backends import Backend, Layout
 from ..equations.base import Equation
 from ..errors import InputError
 from ..problems import build_heat, build_problem

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from ..api.system_input import gramian_equations, sampling_time
-from ..backends.base import Backend
+from ..backends import Backend
 from ..records import Reason
 from ..runtime.options import Options
 from ..solution import Solution, summary
@@ -16,8 +16,8 @@ from ..state.clock import Clock
 from ..state.journal import Journal
 from ..store.results import environment, open_output
 from ..systems.analysis import Analysis, analyse
+from ..systems.krylov_gramians import GRAMIANS
 from ..systems.reduced_model import model_summary, write_model
-from ..systems.tightening import GRAMIANS
 from . import launch
 from .display import Display, model_text, summary_text, values_text
 from .outcome import checkpoint_hint, status_of, store

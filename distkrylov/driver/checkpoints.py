@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from ..backends.base import Resource
+from ..backends import Resource
 from ..equations.base import Equation
 from ..equations.identity import differing_part, identity
 from ..errors import InputError, StorageError

@@ -10,11 +10,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..coefficients.inverse import inner_kind
-from ..coefficients.modes import BLUR, mode_near, ritz_pairs
 from ..equations.base import UNDRIVEN
 from ..linalg.symmetry import sandwich
 from ..linalg.tall import EPS
+from ..pencils.inverse import inner_kind
+from ..pencils.modes import BLUR, mode_near, ritz_pairs
 from ..runtime.meter import phase
 from ..runtime.options import Options
 from ..state.iterate import Iterate
@@ -28,7 +28,7 @@ BLOWN_UP = 1e-3
 
 def is_driven_at_rest(problem: Problem) -> bool:
     """The commonest case, which needs no solve: Hermitian coefficients that conserve, and a net input. Collective."""
-    if not problem.is_singular or not all(s.traits.conserves and s.traits.hermitian for s in problem.continuous.sides):
+    if not problem.is_singular or not all(s.of_A.conserves and s.of_A.hermitian for s in problem.continuous.sides):
         return False
     return _is_driven(problem, [np.full((L.local_size, 1), L.size**-0.5) for L in problem.layouts])
 

@@ -8,12 +8,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..coefficients.scaling import Scaling, balancing
 from ..equations.base import Equation
 from ..errors import InputError
 from ..linalg.graded import graded_form
 from ..linalg.running_sum import Correction
 from ..methods import METHODS
+from ..pencils.scaling import Scaling, balancing
 from ..records import Reason, Stop
 from ..runtime.meter import phase
 from ..runtime.options import Options
@@ -22,9 +22,9 @@ from ..state.clock import Clock
 from ..state.journal import Journal
 from ..state.problem import Problem
 from ..state.run import Run
-from .attempt import SYMPTOMS, Attempt
 from .checkpoints import Checkpoints
-from .working import in_better_order, working
+from .environment import in_better_order, working
+from .iterative_refinement import SYMPTOMS, Refinement
 
 #: Scaling costs a second certificate and perhaps a second round, so it must save three digits.
 WORTH_SCALING = 1e3
@@ -57,15 +57,15 @@ def solve_equation(
         found = [balancing(side, WORTH_SCALING) if options.compress_tol is None else None for side in problem.sides]
         if any(found):
             scalings = [scaling or Scaling.none(L) for scaling, L in zip(found, problem.layouts, strict=True)]
-            attempt = _solve_through(scalings, problem, options, journal, clock, start)
+            refinement = _solve_through(scalings, problem, options, journal, clock, start)
         else:
-            with _begun(problem, equation, None, options, journal, clock, start) as attempt:
-                _advance(attempt, start)
+            with _begun(problem, equation, None, options, journal, clock, start) as refinement:
+                _advance(refinement, start)
         # In the caller's units, a column that the residual can do without may still carry the feedback.
-        residual = attempt.conclude(trims=not (problem.loop and attempt.is_carried_back))
+        residual = refinement.conclude(trims=not (problem.loop and refinement.is_carried_back))
         with phase("ordering"):
-            equation.restore_order(attempt.run.iterate.solution.factors)
-        solution = _solution(attempt, residual)
+            equation.restore_order(refinement.run.iterate.solution.factors)
+        solution = _solution(refinement, residual)
         solution.feedback = (equation.unordered or equation).feedback(solution.left, solution.core)
     return solution
 
@@ -77,10 +77,10 @@ def solve_scaled(
     with working(equation.backend, options, journal.stats, journal.observer):
         scalings = [scaling] if scaling else None
         problem = Problem(equation.scaled(scalings) if scalings else equation, options.norm, journal.stats)
-        with _begun(problem, equation, scalings, options, journal, clock, None) as attempt:
-            attempt.solve()
-        residual = attempt.conclude()
-    return _solution(attempt, residual)
+        with _begun(problem, equation, scalings, options, journal, clock, None) as refinement:
+            refinement.solve()
+        residual = refinement.conclude()
+    return _solution(refinement, residual)
 
 
 def check_options(equation: Equation, options: Options) -> None:
@@ -102,12 +102,12 @@ def _begun(
     journal: Journal,
     clock: Clock,
     start: Start | None,
-) -> Iterator[Attempt]:
-    """An attempt on `problem`, which is `given` under the `scalings`, from its start or its checkpoint."""
+) -> Iterator[Refinement]:
+    """A refinement on `problem`, which is `given` under the `scalings`, from its start or its checkpoint."""
     for side in problem.sides:
         side.require_regular_mass()
     run = Run(problem, options, journal, clock)
-    attempt, iterate = Attempt(run), run.iterate
+    refinement, iterate = Refinement(run), run.iterate
     if start and problem.scale:
         units = scalings[0].columns[:, None] if scalings else 1.0
         for block in start.blocks:
@@ -117,7 +117,7 @@ def _begun(
             )
         iterate.drop_residual()
     if start or not options.checkpoint:
-        yield attempt
+        yield refinement
         return
     units_of_states = [scaling.columns for scaling in scalings] if scalings else None
     with Checkpoints(options, given, units_of_states, problem, iterate, journal, clock) as checkpoints:
@@ -125,24 +125,24 @@ def _begun(
             run.restarts_before = journal.stats.restarts
             journal.stats.restarts += bool(iterate.width)
         run.on_boundary, run.boundary_is_due = checkpoints.save, checkpoints.is_due
-        yield attempt
+        yield refinement
 
 
-def _advance(attempt: Attempt, start: Start | None) -> None:
+def _advance(refinement: Refinement, start: Start | None) -> None:
     if start:
-        met = attempt.certify() <= attempt.tol
+        met = refinement.certify() <= refinement.tol
         if met or start.stop:
-            attempt.run.method, attempt.stop = start.method, None if met else start.stop
+            refinement.run.method, refinement.stop = start.method, None if met else start.stop
             return
-    attempt.solve()
+    refinement.solve()
 
 
 def _solve_through(
     scalings: Sequence[Scaling], problem: Problem, options: Options, journal: Journal, clock: Clock, start: Start | None
-) -> Attempt:
+) -> Refinement:
     """Solve the scaled equation, to whatever tolerance it takes for the given one to meet its own."""
     journal.note("the equation is badly scaled, so it is solved in balanced units. The residual is that of yours")
-    outer = Attempt(Run(problem, options, journal, clock))
+    outer = Refinement(Run(problem, options, journal, clock))
     scaled = Problem(problem.given.scaled(scalings), options.norm, journal.stats)
     with _begun(scaled, problem.given, scalings, options, journal, clock, start) as inner:
         _advance(inner, start)
@@ -163,14 +163,14 @@ def _solve_through(
     problem.is_singular = scaled.is_singular
     if stop and stop.reason in SYMPTOMS and not options.checkpoint and not start:
         journal.note(f"in balanced units it stopped at {residual:.1e} ({stop.reason}), so it is tried as given")
-        plain = Attempt(Run(problem, options, journal, clock))
+        plain = Refinement(Run(problem, options, journal, clock))
         plain.solve()
         if not plain.stop:
             return plain
     return outer
 
 
-def _carry_back(inner: Attempt, outer: Attempt, scalings: Sequence[Scaling]) -> float:
+def _carry_back(inner: Refinement, outer: Refinement, scalings: Sequence[Scaling]) -> float:
     """Put the scaled solution in the caller's units, and return its true residual there."""
     found, problem = inner.run.iterate.solution, outer.run.problem
     columns = np.arange(found.rank) if inner.stop else inner.wanted_columns
@@ -182,9 +182,9 @@ def _carry_back(inner: Attempt, outer: Attempt, scalings: Sequence[Scaling]) -> 
     return outer.certify()
 
 
-def _solution(attempt: Attempt, residual: float) -> Solution:
-    run, stop = attempt.run, attempt.stop
-    options, iterate, journal = attempt.options, run.iterate, run.journal
+def _solution(refinement: Refinement, residual: float) -> Solution:
+    run, stop = refinement.run, refinement.stop
+    options, iterate, journal = refinement.options, run.iterate, run.journal
     if stop is None:
         message = f"{run.method} converged: the true residual {residual:.2e} meets tol={options.tol:g}"
         if run.problem.is_singular:
@@ -211,5 +211,5 @@ def _solution(attempt: Attempt, residual: float) -> Solution:
         resumed_from=journal.resumed_from,
         checkpointed=journal.checkpointed,
         equation=run.problem.equation.name,
-        feedback_error=attempt.feedback_error,
+        feedback_error=refinement.feedback_error,
     )

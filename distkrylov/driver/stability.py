@@ -13,14 +13,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 import scipy.linalg as la
 
-from ..coefficients.inverse import Inverse, inner_kind, uses_multigrid
-from ..coefficients.modes import BLUR
-from ..coefficients.multigrid_solver import multigrid_scratch
-from ..coefficients.side import Side
 from ..linalg.gram_schmidt import Basis
 from ..linalg.tall import adjoint, combine, inner, probe_block, row_norms
 from ..methods.auto import DENSE_FIRST, EXTENDED
 from ..methods.dense import collect, entries
+from ..pencils.inverse import Inverse, inner_kind, uses_multigrid
+from ..pencils.modes import BLUR
+from ..pencils.multigrid_solver import multigrid_scratch
+from ..pencils.side import Side
 from ..records import Stop
 from ..runtime.meter import phase
 from ..runtime.options import Options

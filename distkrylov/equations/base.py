@@ -9,13 +9,13 @@ from typing import ClassVar
 
 import numpy as np
 
-from ..backends.base import Backend, Layout, Operator
-from ..coefficients.closed_loop import ClosedLoop
-from ..coefficients.reordering import Reordering
-from ..coefficients.scaling import Scaling
-from ..coefficients.side import Side
+from ..backends import Backend, Layout, Operator
 from ..linalg.compress import LowRank
 from ..linalg.symmetry import Form
+from ..pencils.closed_loop import ClosedLoop
+from ..pencils.reordering import Reordering
+from ..pencils.scaling import Scaling
+from ..pencils.side import Side
 from .projection import Projection, Subspace
 
 #: A part of the right-hand side below this is rounding: a few hundred ε, as in a vector from which its mean was taken.

@@ -11,17 +11,17 @@ from dataclasses import dataclass, replace
 import numpy as np
 import scipy.linalg as la
 
-from ..backends.base import Operator
-from ..coefficients.closed_loop import ClosedLoop
-from ..coefficients.reordering import Reordering
-from ..coefficients.scaling import Scaling
-from ..coefficients.side import Side
+from ..backends import Operator
 from ..linalg.compress import LowRank
 from ..linalg.small_adi import solve_by_adi
 from ..linalg.small_riccati import newton_step, stabilising_solution
 from ..linalg.small_solvers import is_blown_up
 from ..linalg.symmetry import Form
 from ..linalg.tall import adjoint, combine, inner
+from ..pencils.closed_loop import ClosedLoop
+from ..pencils.reordering import Reordering
+from ..pencils.scaling import Scaling
+from ..pencils.side import Side
 from ..records import Reason, Stop
 from .base import Equation
 from .lyapunov import Lyapunov
@@ -86,7 +86,7 @@ class Riccati(Lyapunov):
         (side,) = sides
         assert side.loop
         # For a dissipative A, K ends about as large as the right-hand side's factor at most.
-        return 2 * side.mass_traits.norm * (side.traits.norm + max(1.0, side.loop.size) * side.loop.input_norm)
+        return 2 * side.of_E.norm * (side.of_A.norm + max(1.0, side.loop.size) * side.loop.input_norm)
 
     def residual_core(self, factors: Sequence[np.ndarray]) -> Callable[[np.ndarray], np.ndarray]:
         linear, b = super().residual_core(factors), self.backend.group.sum(inner(factors[0], self.G))

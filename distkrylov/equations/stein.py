@@ -8,10 +8,10 @@ import numpy as np
 import scipy.linalg as la
 
 from ..backends.sums import weighted_sum
-from ..coefficients.side import Side
 from ..linalg.small_solvers import is_blown_up
 from ..linalg.symmetry import Form, sandwich
 from ..linalg.tall import adjoint
+from ..pencils.side import Side
 from ..records import Reason, Stop
 from .base import Equation
 from .lyapunov import Lyapunov
@@ -40,7 +40,7 @@ class Stein(Lyapunov):
         return abs(np.outer(left, right.conj()) - 1)
 
     def weight(self, sides: Sequence[Side]) -> float:
-        return sides[0].traits.norm ** 2 + sides[0].mass_traits.norm ** 2
+        return sides[0].of_A.norm ** 2 + sides[0].of_E.norm ** 2
 
     def residual_core(self, factors: Sequence[np.ndarray]) -> Callable[[np.ndarray], np.ndarray]:
         return lambda values: np.diag(np.concatenate([values, -values]))

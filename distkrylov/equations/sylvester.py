@@ -8,11 +8,11 @@ from collections.abc import Callable, Sequence
 import numpy as np
 import scipy.linalg as la
 
-from ..coefficients.side import Side
 from ..linalg.small_adi import solve_by_adi
 from ..linalg.small_solvers import DenseSolver, dense_solver, generalized_solver, is_blown_up
 from ..linalg.symmetry import Form, sandwich
 from ..linalg.tall import EPS, adjoint
+from ..pencils.side import Side
 from ..records import Reason, Stop
 from .base import Equation
 from .projection import SINGULAR, Projection, Subspace, open_block_and
@@ -36,7 +36,7 @@ class Sylvester(Equation):
 
     def weight(self, sides: Sequence[Side]) -> float:
         left, right = sides[0], sides[-1]
-        return left.traits.norm * right.mass_traits.norm + right.traits.norm * left.mass_traits.norm
+        return left.of_A.norm * right.of_E.norm + right.of_A.norm * left.of_E.norm
 
     def residual_core(self, factors: Sequence[np.ndarray]) -> Callable[[np.ndarray], np.ndarray]:
         return lambda values: np.kron([[0, 1], [1, 0]], np.diag(values))

@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..coefficients.inverse import Inverse
-from ..coefficients.modes import BLUR
-from ..coefficients.side import Side
 from ..linalg.tall import gram, probe_block
+from ..pencils.inverse import Inverse
+from ..pencils.modes import BLUR
+from ..pencils.side import Side
 from ..records import Reason, SingularMatrix, Stop
 from ..runtime.options import Options
 from ..state.budget import Budget
@@ -55,8 +55,8 @@ class ExtendedSpace(PolynomialSpace):
 
     def _grows_without_bound(self, side: Side) -> bool:
         """A probe has a share of about 1/√n along a null vector, so it is the second solve that tells."""
-        first = self.inverse.solve_complex(side.traits.norm * probe_block(side.layout, 1, seed=4))
-        second = self.inverse.solve_complex(side.traits.norm * first)
+        first = self.inverse.solve_complex(side.of_A.norm * probe_block(side.layout, 1, seed=4))
+        second = self.inverse.solve_complex(side.of_A.norm * first)
         before, after = side.group.sum(gram([first, second])).diagonal().real
         return not after * BLUR**2 < before
 

@@ -7,10 +7,10 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.linalg as la
 
-from ..coefficients.closed_loop import ClosedLoop
-from ..coefficients.side import Side
 from ..linalg.running_sum import Correction
 from ..linalg.tall import EPS, adjoint, combine, hermitian_part, inner
+from ..pencils.closed_loop import ClosedLoop
+from ..pencils.side import Side
 from ..runtime.meter import phase
 from ..state.budget import Budget
 from .space import PolynomialSpace

@@ -4,12 +4,12 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..backends.base import Resource
-from ..coefficients.closed_loop import ClosedLoop
-from ..coefficients.side import Side
+from ..backends import Resource
 from ..linalg.gram_schmidt import Basis, Extension
 from ..linalg.running_sum import Correction
 from ..linalg.tall import adjoint, combine
+from ..pencils.closed_loop import ClosedLoop
+from ..pencils.side import Side
 from ..runtime.meter import phase
 from ..state.budget import Budget
 
@@ -57,7 +57,7 @@ class PolynomialSpace(Resource):
     @property
     def caution(self) -> float:
         """The cheap residual norm assumes an orthonormal basis. Without one it was up to half too low."""
-        orthonormal = not self.short_recurrence or (self.side.traits.hermitian and self.side.E is None)
+        orthonormal = not self.short_recurrence or (self.side.of_A.hermitian and self.side.E is None)
         return 1.0 if orthonormal else 2.0
 
     @property

@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..backends.base import Block
-from ..coefficients.closed_loop import ClosedLoop
-from ..coefficients.side import Side
+from ..backends import Block
 from ..kernels.sweep import team_for
 from ..linalg.gram_schmidt import Extension
 from ..linalg.running_sum import Correction
 from ..linalg.tall import accumulate, adjoint, combine
+from ..pencils.closed_loop import ClosedLoop
+from ..pencils.side import Side
 from ..runtime.meter import phase
 from ..state.budget import Budget
 from .space import PolynomialSpace

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..backends.base import Block, Layout
+from ..backends import Block, Layout
 from ..backends.group import Group
 from .symmetry import Form, Truncation, sandwich
 from .tall import EPS, adjoint, combine

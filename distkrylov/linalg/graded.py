@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 import scipy.linalg as la
 
-from ..backends.base import Layout
+from ..backends import Layout
 from ..backends.group import Group
 from .compress import LowRank
 from .running_sum import ORTHONORMAL

@@ -10,7 +10,7 @@ from typing import TypeVar
 import numpy as np
 import scipy.linalg as la
 
-from ..backends.base import Block, Layout
+from ..backends import Block, Layout
 from ..runtime.meter import phase
 from .compress import LowRank
 from .symmetry import Form, Truncation, sandwich

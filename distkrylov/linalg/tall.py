@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.linalg import get_blas_funcs
 
-from ..backends.base import Layout
+from ..backends import Layout
 from ..kernels.sweep import Pass, team_for
 from ..runtime.meter import count_work
 

@@ -19,13 +19,13 @@ from contextlib import ExitStack
 import numpy as np
 import scipy.linalg as la
 
-from ..coefficients.inverse import LEAST_INNER_TOL, inner_kind, uses_multigrid
-from ..coefficients.modes import has_null_vector
-from ..coefficients.multigrid_solver import ROUGHEST, multigrid_scratch
-from ..coefficients.side import Side
 from ..linalg.compress import factored_norm
 from ..linalg.running_sum import Correction
 from ..linalg.tall import row_norms
+from ..pencils.inverse import LEAST_INNER_TOL, inner_kind, uses_multigrid
+from ..pencils.modes import has_null_vector
+from ..pencils.multigrid_solver import ROUGHEST, multigrid_scratch
+from ..pencils.side import Side
 from ..records import Reason, SingularMatrix, Stop
 from ..runtime.meter import phase
 from ..state.budget import Budget

@@ -6,12 +6,12 @@ from contextlib import ExitStack
 
 import numpy as np
 
-from ..backends.base import Block, Resource
-from ..coefficients.inverse import Inverse, uses_multigrid
-from ..coefficients.modes import NullWatch
-from ..coefficients.recycling import Recycler
-from ..coefficients.side import Side
+from ..backends import Block, Resource
 from ..linalg.tall import accumulate
+from ..pencils.inverse import Inverse, uses_multigrid
+from ..pencils.modes import NullWatch
+from ..pencils.recycling import Recycler
+from ..pencils.side import Side
 from ..records import Reason, Stop
 from ..runtime.options import Options
 from ..state.budget import Budget

@@ -8,8 +8,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..coefficients.inverse import inner_kind, suits_multigrid
-from ..coefficients.side import Side
+from ..pencils.inverse import inner_kind, suits_multigrid
+from ..pencils.side import Side
 from ..runtime.machine import in_units
 from ..runtime.options import MULTIGRID, Options
 from ..state.budget import Budget
@@ -143,7 +143,7 @@ def _preferences(run: Run, sizes: np.ndarray) -> Iterator[Choice]:
     is_wide = rows <= RANK_PER_COLUMN * len(sizes)  # so that X has full rank in any method
     may_be_dense = dense_fits and (is_wide or rows <= (DENSE_LAST_WITH_MASS if mass else DENSE_LAST))
     is_plain = not (mass or run.problem.is_singular or run.problem.loop or run.problem.given.discrete)
-    suits_eksm = is_plain and all(side.traits.hermitian for side in sides)
+    suits_eksm = is_plain and all(side.of_A.hermitian for side in sides)
 
     if _is_iterative(sides, options):
         why = "an iterative inner solver was asked for"

@@ -87,7 +87,7 @@ class Cycle:
         for space in spaces:
             space.settle()
         # The projected equation is in E⁻¹ A, so the mass matrices come back into its residual.
-        stretch = problem.sides[0].mass_traits.norm * problem.sides[-1].mass_traits.norm
+        stretch = problem.sides[0].of_E.norm * problem.sides[-1].of_E.norm
         accuracy = PROJECTED_SHARE * self.run.iterate.account.target / stretch
         with phase("projected"):
             self._projection = projection = problem.equation.project(problem.form, spaces, self.starts, self.core)
@@ -104,9 +104,7 @@ class Cycle:
         self.run.record_estimate(self.estimate)
         if problem.loop and (gain := self._projection.gain) is not None:  # which only rank 0 has
             change = gain - np.pad(self._gain, ((0, len(gain) - len(self._gain)), (0, 0)))
-            problem.loop.trail.append(
-                (self.estimate, problem.sides[0].mass_traits.norm * float(np.linalg.norm(change)))
-            )
+            problem.loop.trail.append((self.estimate, problem.sides[0].of_E.norm * float(np.linalg.norm(change))))
             self._gain = gain
 
     def _weighted_norm(self) -> float | None:
@@ -124,7 +122,7 @@ class Cycle:
         # In flops at the speed of dgemm: Python's overhead a step, an eigensolver or Schur form, a sparse product.
         check, step = 0.0, 1e7
         for space in self.spaces:
-            dense = (15 if space.side.traits.hermitian else 100) * space.closed**3
+            dense = (15 if space.side.of_A.hermitian else 100) * space.closed**3
             check += min(dense, 1e5 * space.closed * (space.width + 1)) if space.short_recurrence else dense
             per_entry = 300 * (1 + space.step_cost) + (0 if space.short_recurrence else 8 * space.size)
             step += space.side.layout.size * (space.width + 2) * per_entry

@@ -8,7 +8,7 @@ from operator import add
 
 import numpy as np
 
-from ..backends.base import Layout
+from ..backends import Layout
 from ..linalg.compress import LowRank
 from ..linalg.running_sum import Correction
 from ..linalg.symmetry import Truncation, sandwich

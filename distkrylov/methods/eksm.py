@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from collections.abc import Callable
 
-from ..coefficients.side import Side
 from ..krylov.extended import ExtendedSpace
+from ..pencils.side import Side
 from ..state.run import Run
 from .restart_loop import out_of_memory, restart_loop
 

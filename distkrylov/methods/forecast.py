@@ -13,8 +13,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..backends.compiled import can_compile
-from ..coefficients.side import Side
+from ..backends.compiled.product import can_compile
+from ..pencils.side import Side
 
 #: The fits are at this tolerance, where a solution has about so many columns for each of the right-hand side.
 FITTED_TOL, RANK_PER_COLUMN = 1e-6, 12
@@ -54,12 +54,12 @@ class Task:
 
     def polynomial(self) -> Forecast:
         """Two-pass. A step carries information across one edge of the graph, and less where coefficients vary."""
-        contrast = max(side.traits.evenness**-0.5 for side in self.sides)
+        contrast = max(side.of_A.evenness**-0.5 for side in self.sides)
         steps = (0.6 * self.diameter * contrast + (0 if self.hermitian else 70)) * self.depth
-        if not all(side.traits.signed_diagonal for side in self.sides):  # waves, which cross the graph many times
+        if not all(side.of_A.signed_diagonal for side in self.sides):  # waves, which cross the graph many times
             steps *= 20
         per_row = [1e-8 + 1.5e-9 * _entries_per_row(side) for side in self.sides]
-        if self.own[0] is not self.sides[0] and not self.own[0].E and 0 < (contraction := self.own[0].traits.norm) < 1:
+        if self.own[0] is not self.sides[0] and not self.own[0].E and 0 < (contraction := self.own[0].of_A.norm) < 1:
             steps = min(steps, 1 + self.depth * math.log(FITTED_TOL) / (2 * math.log(contraction)))
         if any(
             side.E for side in self.own
@@ -88,9 +88,9 @@ class Task:
     def multigrid_adi(self) -> Forecast:
         steps, work = (6 + 2.5 * math.log(self.diameter)) * (1 if self.hermitian else 1.4) * self.depth, 0.0
         for side in self.sides:
-            entries, traits = side.fill.shifted_entries / side.layout.size, side.traits
+            entries, traits = side.fill.shifted_entries / side.layout.size, side.of_A
             # Irregular meshes, jumps and convection each take more cycles for a digit.
-            roughness = (5 - 4 * side.mass_traits.evenness) * traits.evenness**-0.2 * (1 + 20 * traits.skewness)
+            roughness = (5 - 4 * side.of_E.evenness) * traits.evenness**-0.2 * (1 + 20 * traits.skewness)
             column = (4e-7 + 8e-8 * entries) * math.log(self.diameter) * roughness * self.depth
             work += side.layout.size * (4e-7 * entries + self.width * column)
         vectors = self.width * (7 if self.hermitian else 14)
@@ -152,7 +152,7 @@ def _triangles(side: Side) -> int:
 
 def _likely_separator(side: Side) -> float:
     """On a graded mesh the large cells are shortcuts for the search, which makes its levels wider than any cut."""
-    return side.fill.separator * side.mass_traits.evenness**0.5
+    return side.fill.separator * side.of_E.evenness**0.5
 
 
 def _likely_entries(side: Side) -> float:

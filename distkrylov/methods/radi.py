@@ -10,8 +10,8 @@ from __future__ import annotations
 import numpy as np
 import scipy.linalg as la
 
-from ..coefficients.closed_loop import ClosedLoop
 from ..linalg.tall import adjoint, hermitian_part
+from ..pencils.closed_loop import ClosedLoop
 from ..records import Reason, Stop
 
 

@@ -9,9 +9,9 @@ from contextlib import ExitStack
 
 import numpy as np
 
-from ..coefficients.side import Side
 from ..krylov.schedule import Schedule
 from ..krylov.space import PolynomialSpace
+from ..pencils.side import Side
 from ..records import Reason, Stop
 from ..state.run import Run
 from .cycle import Cycle

@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from ..coefficients.side import Side
 from ..krylov.panels import PanelSpace
 from ..krylov.space import PolynomialSpace
+from ..pencils.side import Side
 from ..state.run import Run
 from .restart_loop import restart_loop
 
@@ -19,7 +19,7 @@ def restarted(run: Run) -> None:
 
     def space(side: Side) -> PolynomialSpace:
         # Lanczos loses the finite termination of Arnoldi, which matters only on few rows.
-        lanczos = side.traits.hermitian and side.E is None and side.layout.size > 4 * columns
+        lanczos = side.of_A.hermitian and side.E is None and side.layout.size > 4 * columns
         if not lanczos and side.layout.size >= PANEL_ROWS:
             return PanelSpace(side, run.budget, columns)
         return PolynomialSpace(side, run.budget, columns, short_recurrence=lanczos)

@@ -7,11 +7,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 import scipy.linalg as la
 
-from ..coefficients.modes import BLUR
-from ..coefficients.recycling import Recycler
-from ..coefficients.side import Side
 from ..linalg.small_riccati import stabilising_solution
 from ..linalg.tall import adjoint, gram, inner, whitening
+from ..pencils.modes import BLUR
+from ..pencils.recycling import Recycler
+from ..pencils.side import Side
 from ..runtime.meter import phase
 
 #: Shifts closer to the real axis than this are made real: a pair would lose accuracy and gain nothing.
@@ -115,7 +115,7 @@ def _decompose(side: Side, products: np.ndarray, sizes: np.ndarray, ports: np.nd
     values, weights = values[usable], weights[usable]
     if side.hermitian and np.all(abs(values.imag) < 1e-4 * abs(values)):
         values = values.real + 0j
-    sign = 1.0 if np.all(values.real > 0) and side.traits.sign * side.mass_traits.sign > 0 else -1.0
+    sign = 1.0 if np.all(values.real > 0) and side.of_A.sign * side.of_E.sign > 0 else -1.0
     if side.loop:
         sign, values = -1.0, values + OFF_MIRROR * values.real
     if not weights.any():  # nothing is known yet, so any shift of the right size will do

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from ..api.inputs import Distributed
-from ..backends.base import Backend, Layout
+from ..backends import Backend, Layout
 from ..errors import InputError
 from ..linalg.compress import factored_norm
 from ..linalg.symmetry import Form

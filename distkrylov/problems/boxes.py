@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..backends.base import Layout
+from ..backends import Layout
 
 
 def box_order(n: int, layout: Layout) -> np.ndarray | None:

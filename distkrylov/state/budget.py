@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
-from ..backends.base import Layout
+from ..backends import Layout
 from ..errors import InputError
 from ..linalg.running_sum import HEADROOM
 from ..records import Stats

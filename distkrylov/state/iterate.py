@@ -7,7 +7,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..backends.base import Layout
+from ..backends import Layout
 from ..linalg.compress import Factor, LowRank, compress
 from ..linalg.running_sum import Correction, RunningSum
 from ..linalg.symmetry import Form

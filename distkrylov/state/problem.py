@@ -6,11 +6,11 @@ import math
 
 import numpy as np
 
-from ..coefficients.side import Side
 from ..equations.base import Equation
 from ..errors import InputError
 from ..linalg.compress import factored_norm
 from ..linalg.symmetry import Form
+from ..pencils.side import Side
 from ..records import Stats
 from ..runtime.meter import phase
 

@@ -19,7 +19,7 @@ from typing import Any
 
 import numpy as np
 
-from ..backends.base import Backend, Layout, Resource
+from ..backends import Backend, Layout, Resource
 from ..backends.group import Group
 from ..errors import InputError, StorageError
 from .lock import Lock

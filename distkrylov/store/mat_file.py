@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from ..backends.base import Backend, Resource
+from ..backends import Backend, Resource
 from ..errors import InputError, StorageError
 from .folder import FORMAT_VERSION, SIDES, Arrays, Store, check_version, sync_folder
 from .tall import stored_shape, write_rows, writing

@@ -12,8 +12,8 @@ from typing import Any
 import numpy as np
 import scipy
 
-from ..backends.base import Backend
-from ..backends.serial import SerialBackend
+from ..backends import Backend
+from ..backends.serial.backend import SerialBackend
 from ..errors import InputError
 from ..kernels import library
 from ..runtime.machine import peak_resident_bytes

@@ -12,7 +12,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ..backends.base import Layout
+from ..backends import Layout
 from ..backends.group import Group
 from ..errors import InputError, StorageError
 from .network import await_path, forget_cached

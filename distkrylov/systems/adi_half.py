@@ -7,13 +7,13 @@ import math
 import numpy as np
 import scipy.linalg as la
 
-from ..coefficients.recycling import Recycler
-from ..coefficients.side import Side
 from ..methods.adi import BUFFER
 from ..methods.shifts import RITZ_COLUMNS, Spectrum, recycled_spectrum, ritz_spectrum
+from ..pencils.recycling import Recycler
+from ..pencils.side import Side
 from ..runtime.meter import phase
 from .columns import Columns
-from .estimate import overlap
+from .hankel_estimate import overlap
 
 
 class Half:

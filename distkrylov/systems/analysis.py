@@ -12,8 +12,8 @@ from ..runtime.options import Options
 from ..solution import Solution
 from ..state.clock import Clock
 from ..state.journal import Journal
+from .gramian_choice import Outcome, for_values, opened_pencil, settle
 from .reduced_model import ReducedModel
-from .settling import Outcome, for_values, opened_pencil, settle
 from .truncation import Reduction, Truncation, bases
 
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..backends.base import Block, Layout, Resource
+from ..backends import Block, Layout, Resource
 
 #: Wide enough for products at the speed of dgemm, and little to waste at the end.
 CHUNK = 48

@@ -13,21 +13,21 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..backends.base import Resource
-from ..coefficients.inverse import LEAST_INNER_TOL, Inverse, inner_kind, uses_multigrid
-from ..coefficients.modes import BLUR, mode_near, ritz_pairs
-from ..coefficients.multigrid_solver import ROUGHEST, multigrid_scratch
-from ..coefficients.recycling import Recycler
+from ..backends import Resource
 from ..equations.base import UNDRIVEN
 from ..linalg.tall import row_norms
 from ..methods.adi import BUFFER, MAX_STEPS, PATIENCE, reuse_pays
 from ..methods.shifts import RITZ_COLUMNS, Spectrum, best_zeros, importance, recycled_spectrum, repeats_at
+from ..pencils.inverse import LEAST_INNER_TOL, Inverse, inner_kind, uses_multigrid
+from ..pencils.modes import BLUR, mode_near, ritz_pairs
+from ..pencils.multigrid_solver import ROUGHEST, multigrid_scratch
+from ..pencils.recycling import Recycler
 from ..records import Reason, Stop
 from ..runtime.meter import phase
 from ..runtime.options import Options
 from ..state.watchdog import Watchdog
 from .adi_half import Half
-from .pencil import Pencil
+from .gramian_problem import Pencil
 
 #: The most that one step counts for: the logarithm of 1/ε.
 FULL_GAIN = 36.0

@@ -9,8 +9,8 @@ from typing import Any, Generic
 
 import numpy as np
 
-from ..backends.base import Layout
-from ..backends.factors import Factor, opened
+from ..backends import Layout
+from ..backends.caller_factors import Factor, opened
 from ..solution import REDUCED_MODEL
 from ..store.folder import FORMAT_VERSION, on_rank_zero
 from ..store.results import Output, environment, open_output, versions

@@ -10,9 +10,9 @@ import scipy.linalg as la
 
 from ..linalg.tall import adjoint, combine, inner
 from ..runtime.meter import phase
-from .doubling import best_shift, discrete_smith, growth_rates, squared_smith
-from .estimate import Estimate, GramianMethod, differences, singular_values
-from .settling import excess, for_values
+from .dense_gramians import best_shift, discrete_smith, growth_rates, squared_smith
+from .gramian_choice import excess, for_values
+from .hankel_estimate import Estimate, GramianMethod, differences, singular_values
 
 #: The last value that is kept gets two digits, and what is unresolved adds a twentieth to the bound at most.
 LAST_VALUE, BOUND_SHARE = 0.01, 0.05

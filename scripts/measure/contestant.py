@@ -49,7 +49,7 @@ def embedded(A, E, C, tol):
 
 
 def petsc(A, E, C, tol):
-    from distkrylov.backends.petsc_views import local_rows
+    from distkrylov.backends.petsc.views import local_rows
 
     A, E, C = petsc_objects(A, E, C)
     return lambda: distkrylov.solve_lyapunov(A, C, E=E, tol=tol), lambda x: (local_rows(x.left), x.core)

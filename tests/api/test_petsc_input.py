@@ -200,7 +200,7 @@ def test_bad_input_on_one_rank_raises_on_all(make, world):
 
 
 def test_a_build_without_a_parallel_direct_solver_says_so(world, monkeypatch):
-    monkeypatch.setattr("distkrylov.backends.petsc_direct.parallel_package", lambda: None)
+    monkeypatch.setattr("distkrylov.backends.petsc.direct.parallel_package", lambda: None)
     A, C = stable(500), np.ones(500)
     assert solve_lyapunov(A, C, E=mass(500), comm=world).converged
     if world.size > 1:

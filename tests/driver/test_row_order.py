@@ -3,14 +3,14 @@
 import numpy as np
 import pytest
 import scipy.sparse as sp
+from distkrylov.inner import ordering
 from models import response
 from support import factored_residual, lyapunov_residual, need_direct_solver, random_block, run_json, stable
 
 from distkrylov import Reason, balanced_truncation, heat_model, load_solution, solve_lyapunov, solve_sylvester
 from distkrylov.api.factor import gramian_factor
 from distkrylov.api.inputs import build_equation
-from distkrylov.coefficients.reordering import better_order
-from distkrylov.inner import ordering
+from distkrylov.pencils.reordering import better_order
 from distkrylov.problems.boxes import box_points, cuts
 from distkrylov.problems.stencils import convection_diffusion_rows, wind_a, wind_b
 
@@ -30,8 +30,8 @@ def plane(dtype=float):
 def reorders(monkeypatch):
     """Small matrices count as scattered. The list gets an entry for each that is reordered."""
     seen, search = [], ordering.cuthill_mckee
-    monkeypatch.setattr("distkrylov.coefficients.reordering.is_scattered", lambda _: True)
-    monkeypatch.setattr("distkrylov.coefficients.reordering.cuthill_mckee", lambda A: seen.append(A) or search(A))
+    monkeypatch.setattr("distkrylov.pencils.reordering.is_scattered", lambda _: True)
+    monkeypatch.setattr("distkrylov.pencils.reordering.cuthill_mckee", lambda A: seen.append(A) or search(A))
     return seen
 
 
@@ -58,7 +58,7 @@ def test_so_does_a_checkpoint(comm, shared_path, reorders, monkeypatch):
     options = {"method": "restarted", "mem_max": 24, "checkpoint": shared_path / "c", "comm": comm, "check": False}
     assert solve_lyapunov(A, C, callback=lambda record: record.iteration == 4, **options).reason is Reason.CALLBACK
     with monkeypatch.context() as patch:
-        patch.setattr("distkrylov.coefficients.reordering.is_scattered", lambda _: False)
+        patch.setattr("distkrylov.pencils.reordering.is_scattered", lambda _: False)
         second = solve_lyapunov(A, C, callback=lambda record: record.iteration == 8, **options)
     third = solve_lyapunov(A, C, **options)
     assert len(reorders) == 2 and (second.resumed_from, third.resumed_from) == (4, 8)

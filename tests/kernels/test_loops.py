@@ -7,7 +7,7 @@ import scipy.sparse as sp
 from hypothesis import given
 from hypothesis import strategies as st
 
-from distkrylov.backends.compiled_level import on_one_pattern
+from distkrylov.backends.compiled.level import on_one_pattern
 from distkrylov.kernels import library, relaxation, team
 from distkrylov.kernels.sliced import SlicedMatrix
 from distkrylov.kernels.stagger import MOST_GAP, stagger

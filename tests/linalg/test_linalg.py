@@ -5,7 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from support import random_block, star
 
-from distkrylov.backends.base import Layout
+from distkrylov.backends import Layout
 from distkrylov.linalg.compress import compress, factored_norm
 from distkrylov.linalg.graded import graded_form
 from distkrylov.linalg.gram_schmidt import Basis

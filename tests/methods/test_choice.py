@@ -18,7 +18,7 @@ from support import (
 
 from distkrylov import Reason, heat_model, solve_lyapunov
 from distkrylov.api.inputs import build_equation
-from distkrylov.backends import serial
+from distkrylov.backends.serial import backend as serial
 from distkrylov.methods import auto
 from distkrylov.methods.forecast import Forecast, Task
 from distkrylov.records import Stats, Stop

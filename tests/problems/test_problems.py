@@ -91,7 +91,7 @@ def test_laplace_exp_within_its_budget(tmp_path, method):
 
 @pytest.mark.parametrize("ranks", [1, 2])
 def test_eksm_needs_no_more_than_the_paper(launcher, tmp_path, ranks):
-    from distkrylov.backends.petsc_direct import parallel_package
+    from distkrylov.backends.petsc.direct import parallel_package
 
     if ranks > 1 and not parallel_package():
         pytest.skip("this PETSc has no parallel direct solver")

@@ -11,7 +11,7 @@ import pytest
 from support import command, environment, python, random_block, stable
 
 from distkrylov import InputError, load_solution, solve_lyapunov
-from distkrylov.backends.serial import SerialBackend
+from distkrylov.backends.serial.backend import SerialBackend
 from distkrylov.run import main
 from distkrylov.store import mat_file, tall
 from distkrylov.store.folder import Store
@@ -158,9 +158,8 @@ def test_without_locks_a_job_runs_and_yields_to_a_later_one(tmp_path, monkeypatc
     ids=["on another node of GPFS, where flock does not reach", "on DVS", "of the first release, which has only flock"],
 )
 def test_a_live_job_keeps_its_folder_until_it_is_killed(tmp_path, holder):
-    imports = (
-        "import fcntl, sys; from unittest.mock import Mock; from distkrylov.backends.serial import SerialBackend; "
-    )
+    imports = "import fcntl, sys; from unittest.mock import Mock; "
+    imports += "from distkrylov.backends.serial.backend import SerialBackend; "
     code = f"{imports}from distkrylov.store.folder import Store; {holder}; print(flush=True); input()"
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
     with subprocess.Popen(command("-c", code, tmp_path), env=environment(), **pipes) as job, SerialBackend() as backend:

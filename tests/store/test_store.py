@@ -21,7 +21,7 @@ from support import (
 )
 
 from distkrylov import InputError, Reason, load_solution, solve_lyapunov, solve_sylvester
-from distkrylov.backends.serial import SerialBackend
+from distkrylov.backends.serial.backend import SerialBackend
 from distkrylov.store.folder import Store
 
 SAMPLES = Path(__file__).parents[1] / "samples"

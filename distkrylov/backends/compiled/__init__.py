@@ -1,0 +1,1 @@
+"""Products and multigrid levels in the compiled loops, for either back end."""

@@ -1,0 +1,1 @@
+"""MPI ranks, on PETSc and SLEPc."""

@@ -1,0 +1,143 @@
+"""The caller's PETSc and SLEPc objects, seen through the seam. They are never changed."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+from mpi4py import MPI
+from petsc4py import PETSc
+from slepc4py import SLEPc
+
+from ...errors import InputError
+from ..backend import Backend
+from ..layout import Layout
+from ..operator import Operator
+from .backend import PetscBackend
+from .operators import MatOperator, ShellOperator, row_layout
+from .views import local_rows
+
+NATIVE = ("seqaij", "mpiaij", "seqdense", "mpidense")
+CONVERTIBLE = ("aij", "sell", "dense", "diagonal", "hypre")
+#: These have entries only if their parts do.
+COMPOSED = ("nest", "is", "transpose", "hermitiantranspose")
+
+
+def communicator(objects: dict[str, Any], comm: Any) -> Any:
+    """The one communicator that all the objects, and `comm` if given, share."""
+    for name, item in objects.items():
+        if not item.handle:
+            raise InputError(f"{name} has been destroyed, or was never created")
+        own = item.getComm().tompi4py()
+        if comm is not None and MPI.Comm.Compare(own, comm) not in (MPI.IDENT, MPI.CONGRUENT):
+            raise InputError(f"{name} lives on another communicator than the rest of the input")
+        comm = own if comm is None else comm
+    return comm
+
+
+def shape_of(name: str, item: Any) -> tuple[int, int]:
+    if isinstance(item, PETSc.Mat):
+        if not item.getType() or (item.getType() != "python" and not item.assembled):
+            raise InputError(f"{name} is not assembled: call {name}.assemble() first")
+        return item.getSize()
+    if isinstance(item, PETSc.Vec):
+        return item.getSize(), 1
+    if isinstance(item, SLEPc.BV):
+        first, last = item.getActiveColumns()
+        return item.getSizes()[0][1], last - first
+    raise InputError(f"{name} must be a Mat, a Vec or a BV, not a {type(item).__name__}")
+
+
+def as_operator(backend: Backend, name: str, mat: Any, layout: Layout | None) -> Operator:
+    """Wraps the matrix where it can, and copies it only into another layout or format. Collective."""
+    if not isinstance(mat, PETSc.Mat):
+        raise InputError(f"{name} must be a Mat, not a {type(mat).__name__}")
+    own, kind = row_layout(backend, mat), mat.getType()
+    layout = layout or own
+    in_place = own.offsets == layout.offsets and list(mat.getOwnershipRangesColumn()) == list(own.offsets)
+    converted = None if kind in NATIVE else _as_aij(backend, mat)
+    if kind not in NATIVE and converted is None:
+        if not in_place:
+            raise InputError(f"the rows and columns of the shell {name} must be split among the ranks as A's rows")
+        return ShellOperator(own, mat, owned=False)
+    operator = MatOperator(own, converted or mat, owned=converted is not None)
+    if in_place:
+        return operator
+    with operator:
+        return backend.matrix(layout, layout.take(operator.rows(), own))
+
+
+def _as_aij(backend: Backend, mat: Any) -> Any:
+    """A copy in AIJ form, or None if the matrix has no entries. Collective."""
+    if not _may_have_entries(mat):
+        return None
+    try:
+        converted = mat.convert("aij", PETSc.Mat())
+    except PETSc.Error as error:  # the transpose of a shell, which petsc4py cannot look into
+        backend.group.end_unless_shared(error)
+        return None
+    if converted.getType() in NATIVE:
+        return converted
+    converted.destroy()
+    return None
+
+
+def _may_have_entries(mat: Any) -> bool:
+    """PETSc would also convert a shell, with a product for each column."""
+    kind = mat.getType()
+    if kind == "nest":
+        parts = [mat.getNestSubMatrix(i, j) for i, j in np.ndindex(mat.getNestSize())]
+        found = all(_may_have_entries(part) for part in parts if part.handle)
+        for part in parts:
+            part.destroy()
+        return found
+    return kind in COMPOSED or any(family in kind for family in CONVERTIBLE)
+
+
+def block_rows(backend: Backend, name: str, item: Any) -> tuple[Layout, np.ndarray]:
+    """The layout of a block, and a copy of this rank's rows. Collective."""
+    layout = row_layout(backend, item)
+    if isinstance(item, PETSc.Vec):
+        return layout, item.array_r.reshape(-1, 1).copy()
+    if isinstance(item, SLEPc.BV):
+        return layout, _bv_rows(item)
+    if "dense" in item.getType():
+        return layout, local_rows(item).copy(order="F")
+    if (sparse := _as_aij(backend, item)) is None:
+        raise InputError(f"{name} is a Mat of type {item.getType()}, but a block must have entries")
+    dense = sparse.convert("dense", PETSc.Mat())
+    sparse.destroy()
+    rows = local_rows(dense).copy(order="F")
+    dense.destroy()
+    return layout, rows
+
+
+def adjoint_block(backend: Backend, name: str, item: Any) -> Any:
+    """The conjugate transpose of a p×n `Mat`, freed with the back end. A `Vec` or `BV` is one already."""
+    if not isinstance(item, PETSc.Mat):
+        return item
+    shape_of(name, item)
+    adjoint = item.transpose(PETSc.Mat())
+    adjoint.conjugate()
+    return ShellOperator(row_layout(backend, adjoint), adjoint, owned=True).mat
+
+
+def _bv_rows(bv: Any) -> np.ndarray:
+    first, last = bv.getActiveColumns()
+    rows = np.empty((bv.getSizes()[0][0], last - first), PETSc.ScalarType, order="F")
+    for j in range(first, last):  # by columns, which every type of BV supports
+        column = bv.getColumn(j)
+        rows[:, j - first] = column.array_r
+        bv.restoreColumn(j, column)
+    return rows
+
+
+@contextmanager
+def opened_bv(bv: Any) -> Iterator[tuple[Layout, np.ndarray]]:
+    """A back end on the communicator of one of our own `BV`s, with a view of its rows. Collective."""
+    with PetscBackend(communicator({"the factor": bv}, None)) as backend:
+        layout = row_layout(backend, bv)
+        empty = np.empty((layout.local_size, 0), backend.dtype)
+        yield layout, local_rows(bv) if shape_of("the factor", bv)[1] else empty
