@@ -67,7 +67,7 @@ def _variant(name: str) -> dict[str, str]:
 def _compare(backend: Backend, args: argparse.Namespace, variants: dict[str, dict[str, str]]) -> list[dict[str, Any]]:
     from .api.solve import checked_options
     from .cli.job import solve_shown
-    from .cli.outcome import store
+    from .cli.results import store
     from .cli.sources import load_equation
     from .state.clock import Clock
     from .store.results import open_output

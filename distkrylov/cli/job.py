@@ -19,7 +19,7 @@ from ..state.journal import Journal
 from ..store.results import open_output
 from .arguments import reduces, solver_keywords
 from .display import Display, summary_text
-from .outcome import checkpoint_hint, status_of, store
+from .results import checkpoint_hint, status_of, store
 from .sources import load_equation
 
 

@@ -87,8 +87,8 @@ def _load_files(
 
 
 def _load(backend: Backend, name: str, path: str, is_square: bool, note: Callable[[str], None]) -> Any:
+    from ..readers.diagnostics import collecting
     from ..readers.read import RowSource, open_rows, read_matrix, read_square
-    from ..readers.refusal import collecting
 
     group, is_small, whole = backend.group, name in ("S", "R"), None
 

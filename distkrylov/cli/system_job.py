@@ -20,7 +20,7 @@ from ..systems.krylov_gramians import GRAMIANS
 from ..systems.reduced_model import model_summary, write_model
 from . import launch
 from .display import Display, model_text, summary_text, values_text
-from .outcome import checkpoint_hint, status_of, store
+from .results import checkpoint_hint, status_of, store
 from .sources import describe_source, load_system
 
 

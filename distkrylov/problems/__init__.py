@@ -15,7 +15,7 @@ from ..linalg.compress import factored_norm
 from ..linalg.symmetry import Form
 from ..runtime.machine import in_units, memory_share
 from . import heat
-from .boxes import box_order
+from .grid_partition import box_order
 from .right_hand_sides import kernel_rows, random_rows
 from .stencils import convection_diffusion_rows, laplacian_rows, wind_a, wind_b
 

@@ -19,9 +19,9 @@ from enum import Enum
 from pathlib import Path
 from typing import Any, BinaryIO, TextIO
 
+from .diagnostics import BadFile, quoted
 from .matrix_market_header import BANNER
 from .petsc_binary import index_size
-from .refusal import BadFile, quoted
 
 #: Enough to get past the comments that may precede a banner.
 _HEAD_BYTES = 1 << 16

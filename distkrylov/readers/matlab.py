@@ -12,8 +12,8 @@ import numpy as np
 import scipy.io
 import scipy.sparse
 
+from .diagnostics import BadFile, require_memory
 from .matlab_check import check_framing
-from .refusal import BadFile, require_memory
 from .variables import Variable, Variables, numeric_variable
 
 NUMERIC_CLASSES = {"double", "single", "logical"} | {

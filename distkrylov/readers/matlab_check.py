@@ -11,7 +11,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import BinaryIO, NamedTuple
 
-from .refusal import BadFile
+from .diagnostics import BadFile
 
 _HEADER_BYTES, _TAG_BYTES = 128, 8
 _MATRIX = 14

@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
+from .diagnostics import BadFile, require_memory
 from .matlab import NUMERIC_CLASSES, OBJECT
-from .refusal import BadFile, require_memory
 from .variables import Variable, Variables, numeric_variable
 
 

@@ -7,7 +7,7 @@ from typing import Any, TypeAlias
 import numpy as np
 import scipy.sparse
 
-from .refusal import BadFile, require_memory
+from .diagnostics import BadFile, require_memory
 
 Matrix: TypeAlias = np.ndarray | scipy.sparse.csr_matrix
 

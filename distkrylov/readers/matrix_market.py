@@ -11,11 +11,11 @@ import numpy as np
 import scipy.sparse
 
 from .detect import is_compressed, open_text
+from .diagnostics import BadFile, quoted
 from .matrices import Matrix, as_matrix
 from .matrix_market_header import Header, read_header, words_of
 from .matrix_market_scipy import read_plain_entries
-from .refusal import BadFile, quoted
-from .spelling import parse_real, parse_table
+from .text_numbers import parse_real, parse_table
 
 #: Parsed at a time, so that the work on it stays in cache.
 CHUNK_CHARACTERS = 1 << 18

@@ -6,9 +6,9 @@ import re
 from dataclasses import dataclass
 from typing import TextIO
 
+from .diagnostics import BadFile, quoted
 from .matrices import require_dense_memory, require_sparse_memory
-from .refusal import BadFile, quoted
-from .spelling import plain
+from .text_numbers import plain
 
 BANNER = re.compile(r"[\s\ufeff]*(%%\s*matrixmarket|%*\s*matrix ?market(?=\s+(matrix|vector)\s+(co|ar)))", re.I)
 _VALUES_BY_FIELD = {"real": 1, "double": 1, "integer": 1, "unsigned-integer": 1, "complex": 2, "pattern": 0}

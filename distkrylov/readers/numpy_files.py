@@ -13,8 +13,8 @@ import numpy as np
 import scipy.sparse
 from numpy.lib import format as npy_format
 
+from .diagnostics import BadFile, require_length, require_memory
 from .matrices import matrix_shape, working_dtype
-from .refusal import BadFile, require_length, require_memory
 from .row_source import DenseRows
 from .variables import Variable, Variables, numeric_variable
 

@@ -11,8 +11,8 @@ import numpy as np
 import scipy.sparse
 
 from .detect import open_text
-from .refusal import BadFile, quoted
-from .spelling import parse_table
+from .diagnostics import BadFile, quoted
+from .text_numbers import parse_table
 from .variables import Variable, Variables, numeric_variable
 
 _NUMERIC = re.compile(r"(global )?(sparse |float |u?int\d+ )?(complex |bool )?(diagonal )?(matrix|scalar|bool)")

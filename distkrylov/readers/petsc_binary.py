@@ -9,8 +9,8 @@ from typing import BinaryIO, NamedTuple
 import numpy as np
 import scipy.sparse
 
+from .diagnostics import BadFile, notice, wrong_length
 from .matrices import require_dense_memory, require_sparse_memory
-from .refusal import BadFile, notice, wrong_length
 from .row_source import PIECE, DenseRows, RowSource, StoredArray
 
 _VEC, _MAT = 1211214, 1211216

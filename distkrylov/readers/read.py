@@ -11,6 +11,7 @@ import numpy as np
 import scipy.sparse
 
 from .detect import Format, detect_format, is_compressed, split_variable, uncompressed
+from .diagnostics import BadFile, notice, reading
 from .matlab import matlab_variables
 from .matlab_hdf5 import hdf5_variables
 from .matrices import Matrix, as_matrix
@@ -18,7 +19,6 @@ from .matrix_market import read_matrix_market
 from .numpy_files import npz_variables, open_npy
 from .octave import octave_variables
 from .petsc_binary import open_petsc
-from .refusal import BadFile, notice, reading
 from .row_source import RowSource
 from .text import read_text
 from .variables import Variables, load_variable

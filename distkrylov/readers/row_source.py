@@ -11,8 +11,8 @@ from typing import BinaryIO
 
 import numpy as np
 
+from .diagnostics import BadFile, reading
 from .matrices import Matrix, require_dense_memory, working_dtype
-from .refusal import BadFile, reading
 
 # Values converted at a time, which bounds the memory used beside the result.
 PIECE = 1 << 18

@@ -10,8 +10,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from .detect import split_variable
+from .diagnostics import BadFile, collecting, reading
 from .matrices import Matrix
-from .refusal import BadFile, collecting, reading
 from .system_files import Parts, find_parts, part_in_file
 
 #: Enough to spot a misnamed matrix, and still one line.

@@ -11,9 +11,9 @@ from functools import partial
 from pathlib import Path
 
 from .detect import detect_format
+from .diagnostics import BadFile
 from .matrices import Matrix
 from .read import FORMATS_WITH_VARIABLES, open_variables, read_matrix, read_square
-from .refusal import BadFile
 from .variables import Variables, listing, load_variable
 
 ROLES = ("A", "B", "C", "D", "E", "M", "K", "Cp", "Cv", "Ts", "dt")

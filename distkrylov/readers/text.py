@@ -11,9 +11,9 @@ from typing import TextIO
 import numpy as np
 
 from .detect import open_text
-from .refusal import BadFile, notice, quoted
-from .spelling import parse_table, plain
+from .diagnostics import BadFile, notice, quoted
 from .text_layout import Layout, Line, find_layout, is_empty_row, parse_cell, split_cells
+from .text_numbers import parse_table, plain
 
 #: The lines that the layout is guessed from: more than any header has.
 _SAMPLE_LINES = 200

@@ -7,8 +7,8 @@ import re
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from .refusal import BadFile, quoted
-from .spelling import parse_number
+from .diagnostics import BadFile, quoted
+from .text_numbers import parse_number
 
 # None stands for runs of white space.
 _DELIMITERS = (";", "\t", ",", "|", None)

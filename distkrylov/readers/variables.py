@@ -6,8 +6,8 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
+from .diagnostics import BadFile, notice
 from .matrices import Matrix, as_matrix
-from .refusal import BadFile, notice
 
 _MOST_LISTED = 40
 SUITESPARSE = "Problem.A"

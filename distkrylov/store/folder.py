@@ -23,7 +23,7 @@ from ..backends import Backend, Layout, Resource
 from ..backends.group import Group
 from ..errors import InputError, StorageError
 from .lock import Lock
-from .network import await_path
+from .nfs_cache import await_path
 from .tall import TallFile, writing
 
 #: Version 2 adds kinds of equation that a reader of version 1 would take for Lyapunov's, wide arrays, and `dt`.

@@ -10,7 +10,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
 
-from .network import forget_cached
+from .nfs_cache import forget_cached
 
 #: The kernel's own "not supported", which Cray's DVS lets out.
 ENOTSUPP = 524

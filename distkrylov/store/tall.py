@@ -15,7 +15,7 @@ import numpy as np
 from ..backends import Layout
 from ..backends.group import Group
 from ..errors import InputError, StorageError
-from .network import await_path, forget_cached
+from .nfs_cache import await_path, forget_cached
 
 #: Read at a time, which bounds the memory that a checksum takes.
 CHUNK_BYTES = 1 << 24

@@ -11,7 +11,7 @@ from distkrylov import Reason, balanced_truncation, heat_model, load_solution, s
 from distkrylov.api.factor import gramian_factor
 from distkrylov.api.inputs import build_equation
 from distkrylov.pencils.reordering import better_order
-from distkrylov.problems.boxes import box_points, cuts
+from distkrylov.problems.grid_partition import box_points, cuts
 from distkrylov.problems.stencils import convection_diffusion_rows, wind_a, wind_b
 
 SIZE = 50 * 50

@@ -9,8 +9,8 @@ import scipy.sparse
 
 from distkrylov.errors import InputError
 from distkrylov.readers import petsc_binary, row_source
+from distkrylov.readers.diagnostics import collecting
 from distkrylov.readers.read import open_rows, read_matrix
-from distkrylov.readers.refusal import collecting
 
 MAT, VEC = 1211216, 1211214
 BLOCK = np.array([[1.0, 0, 2], [0, 0, 0], [3, 4, 0], [0, 5, 6], [7, 0, 0]])

@@ -8,8 +8,8 @@ from hypothesis.extra.numpy import array_shapes, arrays
 
 from distkrylov.errors import InputError
 from distkrylov.readers import text
+from distkrylov.readers.diagnostics import collecting
 from distkrylov.readers.read import read_matrix, read_square
-from distkrylov.readers.refusal import collecting
 
 CSV = "1.5,-2\n0.25,4e3\n7,8\n"
 VALUES = [[1.5, -2], [0.25, 4000], [7, 8]]
