@@ -11,8 +11,11 @@ SEALED = {
     "test_release_5fa0071_calls.py": 123102829,
     "test_release_5fa0071_programs.py": 4294685544,
     "test_release_5fa0071_stored.py": 1812445604,
+    "test_release_1906e55_calls.py": 919465341,
+    "test_release_1906e55_programs.py": 595588146,
+    "test_release_1906e55_stored.py": 1480271201,
 }
-SAMPLES = {"v1": 4083522741}
+SAMPLES = {"v1": 4083522741, "v2": 4185653697}
 
 
 @pytest.mark.parametrize("path", sorted(HERE.glob("test_release_*.py")), ids=lambda path: path.stem)
