@@ -76,11 +76,6 @@ def require_memory(claim: str, size: int, line: int | None = None) -> None:
         raise BadFile(f"{claim} needs {in_units(size)} of memory, but {in_units(free)} is available", line)
 
 
-def require_length(claim: str, expected: int, actual: int) -> None:
-    if actual != expected:
-        raise wrong_length(claim, expected, actual)
-
-
 def wrong_length(claim: str, expected: int, actual: int) -> BadFile:
     verdict = "it is truncated" if actual < expected else "something else follows the matrix"
     return BadFile(f"the header describes {claim}, which takes {expected} bytes, but the file has {actual}: {verdict}")

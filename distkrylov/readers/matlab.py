@@ -69,14 +69,10 @@ def _flattened(values: dict[str, Any], prefix: str = "") -> Variables:
         elif not (scipy.sparse.issparse(value) or isinstance(value, np.ndarray)):
             variables[name] = Variable("unreadable data")
         elif value.dtype.kind in "biufc":
-            variables[name] = numeric_variable(value.shape, partial(_same, value))
+            variables[name] = numeric_variable(value.shape, partial(values.get, field))
         elif value.dtype.names and value.size == 1:
             fields = {key: value.flat[0][key] for key in value.dtype.names}
             variables.update(_flattened(fields, f"{name}."))
         else:
             variables[name] = Variable("text" if value.dtype.kind == "U" else "a cell or struct array")
     return variables
-
-
-def _same(value: Any) -> Any:
-    return value

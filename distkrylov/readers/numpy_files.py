@@ -13,7 +13,7 @@ import numpy as np
 import scipy.sparse
 from numpy.lib import format as npy_format
 
-from .diagnostics import BadFile, require_length, require_memory
+from .diagnostics import BadFile, require_memory, wrong_length
 from .matrices import matrix_shape, working_dtype
 from .row_source import DenseRows
 from .variables import Variable, Variables, numeric_variable
@@ -40,7 +40,9 @@ class _Header:
         return f"a {self.dtype.name} array of shape {self.shape}"
 
     def check_length(self, actual: int) -> None:
-        require_length(self.claim, self.length + math.prod(self.shape) * self.dtype.itemsize, actual)
+        expected = self.length + math.prod(self.shape) * self.dtype.itemsize
+        if actual != expected:
+            raise wrong_length(self.claim, expected, actual)
 
 
 def open_npy(path: Path) -> DenseRows:

@@ -3,27 +3,22 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-import numpy as np
-import scipy.sparse
-
 from .detect import Format, detect_format, is_compressed, split_variable, uncompressed
-from .diagnostics import BadFile, notice, reading
+from .diagnostics import BadFile, reading
 from .matlab import matlab_variables
 from .matlab_hdf5 import hdf5_variables
-from .matrices import Matrix, as_matrix
+from .matrices import Matrix
 from .matrix_market import read_matrix_market
 from .numpy_files import npz_variables, open_npy
 from .octave import octave_variables
 from .petsc_binary import open_petsc
 from .row_source import RowSource
-from .text import read_text
+from .text import read_square_text, read_text
 from .variables import Variables, load_variable
-
-__all__ = ["RowSource", "open_rows", "read_matrix", "read_square"]
 
 FORMATS_WITH_VARIABLES = (Format.NPZ, Format.MATLAB, Format.MATLAB_HDF5, Format.OCTAVE)
 _ROW_SOURCES = (Format.NPY, Format.PETSC)
@@ -36,6 +31,15 @@ def read_matrix(path: str | os.PathLike[str]) -> Matrix:
     The result is a 2-D array, or a `scipy.sparse.csr_matrix` if the file is sparse, of float64 or complex128.
     A file that is missing, damaged or ambiguous raises `InputError`.
     """
+    return _read(path, read_text)
+
+
+def read_square(path: str | os.PathLike[str]) -> Matrix:
+    """Where a square matrix is needed, a text file's lines of `i j value`, or `i j real imaginary`, are its entries."""
+    return _read(path, read_square_text)
+
+
+def _read(path: str | os.PathLike[str], text_reader: Callable[[Path], Matrix]) -> Matrix:
     file, name = split_variable(path)
     with reading(file):
         form = _format_of(file, name)
@@ -45,24 +49,7 @@ def read_matrix(path: str | os.PathLike[str]) -> Matrix:
         if form in _ROW_SOURCES:
             with uncompressed(file) as plain_file:
                 return _row_source(plain_file, form, name).whole()
-        return read_matrix_market(file) if form is Format.MATRIX_MARKET else read_text(file)
-
-
-def read_square(path: str | os.PathLike[str]) -> Matrix:
-    """Where a square matrix is needed, a text file's lines of `i j value`, or `i j real imaginary`, are its entries."""
-    table, file = read_matrix(path), split_variable(path)[0]
-    if not isinstance(table, np.ndarray) or table.shape[1] not in (3, 4) or table.shape[0] in (0, table.shape[1]):
-        return table
-    places = table[:, :2].real
-    with reading(file):
-        if detect_format(file) is not Format.TEXT or not np.all(
-            (places >= 0) & (places == places.round()) & (places < 2**53)
-        ):
-            return table
-        first = int(places.min() > 0)
-        size, values = int(places.max()) + 1 - first, table[:, 2] + (1j * table[:, 3] if table.shape[1] == 4 else 0)
-        notice(f"its lines are taken as the row, column and value of a {size}×{size} matrix, counting from {first}")
-        return as_matrix(scipy.sparse.coo_matrix((values, tuple(places.T.astype(int) - first)), (size, size)))
+        return read_matrix_market(file) if form is Format.MATRIX_MARKET else text_reader(file)
 
 
 def open_rows(path: str | os.PathLike[str]) -> RowSource | None:

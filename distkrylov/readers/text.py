@@ -1,4 +1,4 @@
-"""Dense blocks in text and CSV files."""
+"""Text and CSV files: a dense block, or the entries of a sparse matrix."""
 
 from __future__ import annotations
 
@@ -9,10 +9,12 @@ from pathlib import Path
 from typing import TextIO
 
 import numpy as np
+import scipy.sparse
 
 from .detect import open_text
 from .diagnostics import BadFile, notice, quoted
-from .text_layout import Layout, Line, find_layout, is_empty_row, parse_cell, split_cells
+from .matrices import Matrix, as_matrix
+from .text_layout import DECIMAL_COMMA, Layout, Line, find_layout, is_empty_row, parse_cell, split_cells
 from .text_numbers import parse_table, plain
 
 #: The lines that the layout is guessed from: more than any header has.
@@ -42,6 +44,19 @@ def read_text(path: Path) -> np.ndarray:
         return _without_row_numbers(matrix, layout)
     _refuse_hidden_header(matrix, layout, sample)
     return matrix
+
+
+def read_square_text(path: Path) -> Matrix:
+    table = read_text(path)
+    if table.shape[1] not in (3, 4) or table.shape[0] in (0, table.shape[1]):
+        return table
+    places = table[:, :2].real
+    if not np.all((places >= 0) & (places == places.round()) & (places < 2**53)):
+        return table
+    first = int(places.min() > 0)
+    size, values = int(places.max()) + 1 - first, table[:, 2] + (1j * table[:, 3] if table.shape[1] == 4 else 0)
+    notice(f"its lines are taken as the row, column and value of a {size}×{size} matrix, counting from {first}")
+    return as_matrix(scipy.sparse.coo_matrix((values, tuple(places.T.astype(int) - first)), (size, size)))
 
 
 def _content_lines(stream: TextIO) -> Iterator[Line]:
@@ -78,7 +93,6 @@ class _DecimalMarks:
     """Watches that a comma inside a number is a decimal mark, not a thousands separator."""
 
     def __init__(self, delimiter: str | None) -> None:
-        self._delimiter = delimiter
         self._point: Line | None = None
         self._comma: Line | None = None
         # Spreadsheets separate with semicolons where the comma is the decimal mark.
@@ -112,7 +126,7 @@ def _parse_batch(rows: list[Line], layout: Layout, marks: _DecimalMarks) -> np.n
     if layout.delimiter != ",":
         for row in rows:
             marks.watch(row, row.text)
-        text = re.sub(r",(?=[0-9])", ".", text)
+        text = DECIMAL_COMMA.sub(".", text)
     elif '"' in text:
         for row in rows:
             marks.watch(row, " ".join(split_cells(row.text, ",")))

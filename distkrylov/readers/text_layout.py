@@ -12,7 +12,7 @@ from .text_numbers import parse_number
 
 # None stands for runs of white space.
 _DELIMITERS = (";", "\t", ",", "|", None)
-_DECIMAL_COMMA = re.compile(r",(?=[0-9])")
+DECIMAL_COMMA = re.compile(r",(?=[0-9])")
 # What a damaged or missing value looks like, as opposed to a column's name.
 _VALUE_LIKE = re.compile(
     r"[-+(\[='$€£ ]*[.,]?[0-9](?![0-9]*(st|nd|rd|th)\b)|(na|n/a|null|none|missing|true|false|[-?*.]+)$|#",
@@ -47,7 +47,7 @@ def split_cells(text: str, delimiter: str | None) -> list[str]:
 
 
 def parse_cell(cell: str) -> float | complex | None:
-    return parse_number(_DECIMAL_COMMA.sub(".", cell) if "," in cell else cell)
+    return parse_number(DECIMAL_COMMA.sub(".", cell) if "," in cell else cell)
 
 
 def is_empty_row(text: str) -> bool:
