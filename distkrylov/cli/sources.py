@@ -17,6 +17,10 @@ from ..backends import Backend, Layout
 from ..equations.base import Equation
 from ..errors import InputError
 from ..problems import build_heat, build_problem
+from ..readers.diagnostics import collecting
+from ..readers.read import open_rows, read_matrix, read_square
+from ..readers.row_source import RowSource
+from ..readers.system import read_joined
 from .arguments import HEAT, JOINING, MATRICES, REGULATOR, is_system
 
 
@@ -59,8 +63,6 @@ def load_system(backend: Backend, args: argparse.Namespace, needed: str, note: C
     """A, E and dt if there are any, and those of B, C and D that are `needed`. Collective."""
     if args.problem == HEAT:
         return build_heat(backend, args.n)
-    from ..readers.system import read_joined
-
     matrices: dict[str, Any] = {}
 
     def read() -> tuple[list[str], dict[str, Any], list[str]]:
@@ -87,23 +89,23 @@ def _load_files(
 
 
 def _load(backend: Backend, name: str, path: str, is_square: bool, note: Callable[[str], None]) -> Any:
-    from ..readers.diagnostics import collecting
-    from ..readers.read import RowSource, open_rows, read_matrix, read_square
-
-    group, is_small, whole = backend.group, name in ("S", "R"), None
-
-    def open_on_first() -> tuple[RowSource | None, list[str]]:
-        nonlocal whole
-        with collecting() as notices:
-            if (source := None if is_small else open_rows(path)) is None:
-                whole = (read_square if is_square else read_matrix)(path)
-        return source, notices
-
-    source, notices = group.decide(open_on_first)
-    for text in notices:
+    group, read = backend.group, read_square if is_square else read_matrix
+    with collecting() as notices:
+        if name in ("S", "R"):  # small, and needed whole on every rank
+            matrix: Any = group.decide(lambda: read(path))
+        elif source := group.decide(lambda: open_rows(path)):
+            matrix = _read_in_parts(backend, source)
+        else:
+            with group.together():
+                whole = read(path) if group.rank == 0 else None
+            matrix = _scattered(backend, whole)
+    for text in group.decide(lambda: notices):
         note(text)
-    if source is None:
-        return group.decide(lambda: whole) if is_small else _scattered(backend, whole)
+    return matrix
+
+
+def _read_in_parts(backend: Backend, source: RowSource) -> Distributed:
+    group = backend.group
 
     def rows(layout: Layout) -> Any:
         with group.together():
