@@ -63,11 +63,12 @@ class Lock:
         # The first release knows only flock. NFS turns that into a POSIX lock of another owner, hence this order.
         if self._try(fcntl.flock):
             fcntl.flock(self._descriptor, fcntl.LOCK_UN)
-        if self._try(fcntl.lockf):
-            with suppress(BlockingIOError):
-                self._try(fcntl.flock)
-        else:
+        has_posix_lock = self._try(fcntl.lockf)
+        try:
             self._try(fcntl.flock)
+        except BlockingIOError:
+            if not has_posix_lock:  # or else it is our own lock that is in the way
+                raise
         if not self._is_in_place():
             raise BlockingIOError  # its holder has just removed it, and a third job may have made a new one
 
