@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import numpy as np
 
 from ..backends import Block
@@ -51,10 +53,7 @@ class WindowedSpace(PolynomialSpace):
         return super().start(rows)
 
     def step(self) -> None:
-        window = self._previous_width + self.width
-        if self.basis.spare().shape[1] < self.width:
-            self._keep(self.basis.size - window)
-        self._make_room(self.width, window)
+        self._make_room(self.width, self._previous_width + self.width, self._keep)
         if self.side.loop:  # the columns will be gone when the projection wants this
             self._seen.append(self.side.loop.seen(self._newest(self.width)[0]))
         super().step()
@@ -92,9 +91,7 @@ class WindowedSpace(PolynomialSpace):
         for multiplied, window, passes in self._steps:
             if done + basis.size >= len(coefficients):
                 break
-            if basis.spare().shape[1] < multiplied:
-                retire(basis.size - window)
-            self._make_room(multiplied, window)
+            self._make_room(multiplied, window, retire)
             self._repeat(multiplied, window, passes)
             basis.size += passes[-1].shape[1]
         retire(basis.size)
@@ -124,8 +121,9 @@ class WindowedSpace(PolynomialSpace):
             self._archive.pop().free()
         self.budget.hold((self, "archive"), 0)
 
-    def _make_room(self, width: int, window: int) -> None:
+    def _make_room(self, width: int, window: int, retire: Callable[[int], None]) -> None:
         if self.basis.spare().shape[1] < width:
+            retire(self.basis.size - window)
             with phase("orthogonalization"):
                 self.basis.forget(self.basis.size - window)
 

@@ -25,56 +25,52 @@ WIDTH, KERNEL_WIDTH = 3, 25
 BYTES_PER_ROW = 400
 #: Fifteen diagonals, as arrays, as a matrix and in PETSc.
 HEAT_BYTES_PER_ROW = 700
+REAL = np.dtype(float)
 
 
 def build_problem(backend: Backend, name: str, n: int, seed: int = 0, normalized: bool = True) -> dict[str, Any]:
     """The inputs by name, with n grid points in each direction. Collective."""
     size = n**3 if name == "convdiff" else n**2
-    layout, real = backend.even_layout(size), np.dtype(float)
+    layout = backend.even_layout(size)
     _require_memory(layout, BYTES_PER_ROW, f"{name} with n={n}")
     start, stop = layout.start, layout.stop
     if name == "convdiff":
-        boxes = partial(box_order, n)
         inputs = {
-            "A": Distributed(
-                (size, size), real, lambda _: convection_diffusion_rows(n, wind_a, start, stop), order=boxes
-            ),
-            "B": Distributed(
-                (size, size), real, lambda _: convection_diffusion_rows(n, wind_b, start, stop), order=boxes
-            ),
+            side: Distributed((size, size), REAL, _own(convection_diffusion_rows, n, wind), order=partial(box_order, n))
+            for side, wind in (("A", wind_a), ("B", wind_b))
         }
-        blocks = random_rows(seed, 2, size, WIDTH, start, stop)
     else:
-        inputs = {"A": Distributed((size, size), real, lambda _: laplacian_rows(n, start, stop))}
-        random = name == "laplace"
-        blocks = (
-            random_rows(seed, 1, size, WIDTH, start, stop) if random else [kernel_rows(n, KERNEL_WIDTH, start, stop)]
-        )
+        inputs = {"A": Distributed((size, size), REAL, _own(laplacian_rows, n))}
+    if name == "laplace-exp":
+        blocks = [kernel_rows(n, KERNEL_WIDTH, start, stop)]
+    else:
+        blocks = random_rows(seed, len(inputs), size, WIDTH, start, stop)
     width = blocks[0].shape[1]
     norm = factored_norm(backend.group, Form(False, "fro"), [[block] for block in blocks], np.eye(width))
     for block_name, block in zip("CD", blocks, strict=False):
         block /= norm**0.5 if normalized else 1.0
-        inputs[block_name] = Distributed((size, width), real, lambda _, block=block: block)  # type: ignore[misc]
+        inputs[block_name] = Distributed((size, width), REAL, lambda _, block=block: block)  # type: ignore[misc]
     return inputs
 
 
 def build_heat(backend: Backend, n: int) -> dict[str, Any]:
     """A, B, C and E. Collective."""
-    size, real = n**3, np.dtype(float)
+    size = n**3
     _require_memory(backend.even_layout(size), HEAT_BYTES_PER_ROW, f"heat with n={n}")
-
-    def own(rows: Callable[[int, int, int], Any]) -> Callable[[Layout], Any]:
-        return lambda layout: rows(n, layout.start, layout.stop)
 
     def outputs(layout: Layout) -> np.ndarray:
         return heat.sensor_rows(n, 0, size).T[layout.start : layout.stop]
 
     return {
-        "A": Distributed((size, size), real, own(heat.conduction_rows), order=partial(box_order, n)),
-        "E": Distributed((size, size), real, own(heat.mass_rows)),
-        "B": Distributed((size, len(heat.HEATERS)), real, own(heat.heater_rows)),
-        "C": Distributed((len(heat.SENSORS), size), real, outputs, own(heat.sensor_rows)),
+        "A": Distributed((size, size), REAL, _own(heat.conduction_rows, n), order=partial(box_order, n)),
+        "E": Distributed((size, size), REAL, _own(heat.mass_rows, n)),
+        "B": Distributed((size, len(heat.HEATERS)), REAL, _own(heat.heater_rows, n)),
+        "C": Distributed((len(heat.SENSORS), size), REAL, outputs, _own(heat.sensor_rows, n)),
     }
+
+
+def _own(rows: Callable[..., Any], *arguments: Any) -> Callable[[Layout], Any]:
+    return lambda layout: rows(*arguments, layout.start, layout.stop)
 
 
 def _require_memory(layout: Layout, bytes_per_row: int, what: str) -> None:
