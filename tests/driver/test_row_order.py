@@ -3,14 +3,13 @@
 import numpy as np
 import pytest
 import scipy.sparse as sp
-from distkrylov.inner import ordering
 from models import response
 from support import factored_residual, lyapunov_residual, need_direct_solver, random_block, run_json, stable
 
 from distkrylov import Reason, balanced_truncation, heat_model, load_solution, solve_lyapunov, solve_sylvester
 from distkrylov.api.factor import gramian_factor
 from distkrylov.api.inputs import build_equation
-from distkrylov.pencils.reordering import better_order
+from distkrylov.pencils.reordering import better_order, cuthill_mckee
 from distkrylov.problems.grid_partition import box_points, cuts
 from distkrylov.problems.stencils import convection_diffusion_rows, wind_a, wind_b
 
@@ -29,7 +28,7 @@ def plane(dtype=float):
 @pytest.fixture
 def reorders(monkeypatch):
     """Small matrices count as scattered. The list gets an entry for each that is reordered."""
-    seen, search = [], ordering.cuthill_mckee
+    seen, search = [], cuthill_mckee
     monkeypatch.setattr("distkrylov.pencils.reordering.is_scattered", lambda _: True)
     monkeypatch.setattr("distkrylov.pencils.reordering.cuthill_mckee", lambda A: seen.append(A) or search(A))
     return seen
