@@ -6,6 +6,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Sequence
 
 import numpy as np
+import scipy.sparse as sp
 
 from .layout import Layout
 from .operator import Operator
@@ -17,16 +18,43 @@ COARSEST = 400
 WEAK_COUPLING = 0.02
 
 
-def lumped(sums: np.ndarray, diagonal: np.ndarray) -> np.ndarray:
-    """A diagonal that stands for E on smooth vectors, which halves the cost of the first coarse level.
+def diagonal_rows(values: np.ndarray, start: int, size: int) -> sp.csr_matrix:
+    """The rows from `start` on of a diagonal matrix. SciPy's `eye` and `diags` would also store those before."""
+    own = np.arange(len(values) + 1)
+    return sp.csr_matrix((values, start + own[:-1], own), (len(values), size))
 
-    The rows of quadratic elements can sum to nothing, and then their diagonal is the better.
+
+def on_one_pattern(pair: Sequence[sp.csr_matrix], start: int) -> list[sp.csr_matrix]:
+    """Rows from `start` on, sorted, with an entry wherever either has one and on the diagonal.
+
+    A sum of matrices with one pattern is a sum of arrays, which is six times as fast. What is so already is shared.
     """
-    return np.where((sums * diagonal.conj()).real > abs(diagonal) ** 2, sums, diagonal)
+    rows, size = shape = pair[0].shape
+    pair = [M if M.has_canonical_format else M.tocoo().tocsr() for M in pair]
+    # Each matrix sets a bit of its own, so that no entry cancels another, and the sum tells whose each one is.
+    union = diagonal_rows(np.full(rows, 4, np.int8), start, size)
+    for bit, M in enumerate(pair, 1):
+        union = union + sp.csr_matrix((np.full(M.nnz, bit, np.int8), M.indices, M.indptr), shape)
+    pattern = next((M for M in pair if M.nnz == union.nnz), union)
+    for i, M in enumerate(pair):
+        if len(values := M.data) != union.nnz:
+            values = np.zeros(union.nnz, M.dtype)
+            values[union.data & (i + 1) > 0] = M.data
+        pair[i] = sp.csr_matrix((values, pattern.indices, pattern.indptr), shape)
+    return pair
+
+
+def _sums_outside(layout: Layout, rows: sp.csr_matrix) -> np.ndarray:
+    far = np.flatnonzero((rows.indices < layout.start) | (rows.indices >= layout.stop))
+    return np.bincount(np.searchsorted(rows.indptr, far, "right") - 1, abs(rows.data[far]), layout.local_size)
 
 
 class Transfer(Resource, ABC):
     """The prolongator P to a level from the next. Collective."""
+
+    @abstractmethod
+    def coarse(self, M: Operator) -> Operator:
+        """Pᵀ M P."""
 
     @abstractmethod
     def restrict(self, R: np.ndarray, out: np.ndarray) -> None:
@@ -45,20 +73,33 @@ class Level(Resource, ABC):
 
     #: The combination of A and E that was set last.
     operator: Operator
-    #: For A and for E, the summed moduli of each own row's entries in other ranks' columns.
-    outside: Sequence[np.ndarray | float] = (0.0, 0.0)
 
-    def __init__(self, layout: Layout, transfer: Transfer | None) -> None:
-        super().__init__(layout.backend)
-        self.layout, self.transfer = layout, transfer
+    def __init__(self, pair: Sequence[Operator], transfer: Transfer | None) -> None:
+        """It takes over the `transfer`, but not the `pair` A, E."""
+        self.layout = layout = pair[0].layout
+        rows = on_one_pattern([M.rows() for M in pair], layout.start)
+        self.transfer, self._diagonals = transfer, [M.diagonal(layout.start) for M in rows]
+        #: For A and for E, the summed moduli of each own row's entries in other ranks' columns.
+        self.outside = [_sums_outside(layout, M) if layout.group.size > 1 else 0.0 for M in rows]
+        self._store(pair, rows)
+        super().__init__(layout.backend)  # last, since a failure above must leave nothing to release
+
+    @abstractmethod
+    def _store(self, pair: Sequence[Operator], rows: list[sp.csr_matrix]) -> None:
+        """Keep the `rows` of the `pair`, which are on one pattern, and make `operator`."""
+
+    @abstractmethod
+    def _stored(self, index: int) -> Operator:
+        """A for 0 and E for 1, which the caller frees."""
 
     def release(self) -> None:
+        self.operator.free()
         if self.transfer:
             self.transfer.free()
 
-    @abstractmethod
     def diagonals(self) -> list[np.ndarray]:
         """This rank's part of those of A and E."""
+        return self._diagonals
 
     @abstractmethod
     def combine(self, alpha: complex, beta: complex) -> None:
@@ -73,6 +114,11 @@ class Level(Resource, ABC):
         residual = self.operator.times(X)
         return np.subtract(B, residual, out=residual)
 
-    @abstractmethod
     def adjoint(self) -> Level:
         """The level of A* and E*, with the same prolongator."""
+        with self._adjoint_of(0) as A, self._adjoint_of(1) as E:
+            return type(self)([A, E], self.transfer and self.transfer.copy())
+
+    def _adjoint_of(self, index: int) -> Operator:
+        with self._stored(index) as M:
+            return M.adjoint("")

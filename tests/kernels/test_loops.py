@@ -7,7 +7,7 @@ import scipy.sparse as sp
 from hypothesis import given
 from hypothesis import strategies as st
 
-from distkrylov.backends.compiled.level import on_one_pattern
+from distkrylov.backends.level import on_one_pattern
 from distkrylov.kernels import library, relaxation, team
 from distkrylov.kernels.sliced import SlicedMatrix
 from distkrylov.kernels.stagger import MOST_GAP, stagger
@@ -100,10 +100,8 @@ def test_triangle_keeps_each_column_to_its_own_accuracy(crew, rows, width, seed)
 def test_relaxation(crew, rows, width, kind, damping, seed):
     rng = np.random.default_rng(seed)
     A, E = matrix(rng, rows, rows, kind), sp.identity(rows, format="csr") * 2000.0
-    sweeps, B, X, out = (
-        relaxation.Relaxation(crew, *on_one_pattern([A, E], 0)),
-        *(block(rng, rows, width) for _ in "123"),
-    )
+    pattern, mass = on_one_pattern([A, E], 0)
+    sweeps, (B, X, out) = relaxation.Relaxation(crew, pattern, mass.data), (block(rng, rows, width) for _ in "123")
     sweeps.combine(2.0, 0.5)
     M = (2 * A + 0.5 * E).toarray()
     heavier = np.diag(M.diagonal() / damping)

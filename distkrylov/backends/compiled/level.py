@@ -10,50 +10,31 @@ import scipy.sparse as sp
 
 from ...kernels.relaxation import BACKWARD, FORWARD, PRODUCT, REMAINDER, Relaxation
 from ...kernels.team import current
-from ..layout import Layout
-from ..level import Level, Transfer
+from ..level import Level
 from ..operator import Operator
 from .product import split_columns
 
 
-def on_one_pattern(pair: Sequence[sp.csr_matrix], start: int) -> tuple[sp.csr_matrix, np.ndarray]:
-    """A with an entry wherever either has one and on the diagonal, and E's values there."""
-    A, E = pair
-    alike = np.array_equal(A.indptr, E.indptr) and np.array_equal(A.indices, E.indices) and A.has_canonical_format
-    if alike and (not A.shape[0] or A.diagonal(start).all()):
-        return A, E.data
-    # As the real and imaginary part of one matrix, no entry can cancel another.
-    union = A + 1j * E
-    if A.shape[0] and not union.diagonal(start).all():
-        union = union + np.finfo(float).tiny * sp.eye(*A.shape, start, format="csr")
-    union.sum_duplicates()
-    return sp.csr_matrix((union.data.real.copy(), union.indices, union.indptr), A.shape), union.data.imag.copy()
-
-
 class CompiledLevel(Level):
-    def __init__(self, layout: Layout, pair: Sequence[sp.csr_matrix], transfer: Transfer | None) -> None:
-        """`pair` has this rank's rows of A and E."""
-        team, (pattern, mass_values) = current(), on_one_pattern(pair, layout.start)
+    def _store(self, pair: Sequence[Operator], rows: list[sp.csr_matrix]) -> None:
+        team, layout, mass_values = current(), self.layout, rows[1].data
         assert team
-        own, far, self._ghosts, is_far = split_columns(pattern, layout.start, layout.stop)
+        own, far, self._ghosts, is_far = split_columns(rows[0], layout.start, layout.stop)
         self._halo = layout.backend.halo(layout, self._ghosts) if layout.group.size > 1 else None
-        super().__init__(layout, transfer)
         self._own = Relaxation(team, own, mass_values[~is_far] if far.nnz else mass_values)
         self._far_pair = [far, sp.csr_matrix((mass_values[is_far], far.indices, far.indptr), far.shape)]
-        self.outside = [np.asarray(abs(M).sum(axis=1)).ravel() for M in self._far_pair] if far.nnz else (0.0, 0.0)
         #: The rows with entries in other ranks' columns.
         self._border = np.flatnonzero(np.diff(far.indptr))
         self.operator = _Combined(self)
 
+    def _stored(self, index: int) -> Operator:
+        return self.backend.matrix(self.layout, self.rows((1 - index, index)))
+
     def release(self) -> None:
-        self.operator.free()
+        super().release()
         if self._halo:
             self._halo.free()
         del self._own, self.operator
-        super().release()
-
-    def diagonals(self) -> list[np.ndarray]:
-        return [values[self._own.diagonals] for values in self._own.pair]
 
     def combine(self, alpha: complex, beta: complex) -> None:
         self._weights = alpha.real, beta.real
@@ -80,16 +61,9 @@ class CompiledLevel(Level):
         (alpha, beta), layout, (a, e) = weights or self._weights, self.layout, self._own.pair
         own, far = self._own.matrix(alpha * a + beta * e), alpha * self._far_pair[0] + beta * self._far_pair[1]
         shape = layout.local_size, layout.size
-        return sp.csr_matrix((own.data, own.indices + layout.start, own.indptr), shape) + sp.csr_matrix(
-            (far.data, self._ghosts[far.indices], far.indptr), shape
-        )
-
-    def adjoint(self) -> Level:
-        pair = []
-        for weights in ((1, 0), (0, 1)):
-            with self.backend.matrix(self.layout, self.rows(weights)) as M, M.adjoint("") as adjoint:
-                pair.append(adjoint.rows())
-        return CompiledLevel(self.layout, pair, self.transfer and self.transfer.copy())
+        # A rank's own indices have 32 bits, and those of the whole matrix may need more.
+        own = sp.csr_matrix((own.data, np.add(own.indices, layout.start, dtype=np.int64), own.indptr), shape)
+        return own + sp.csr_matrix((far.data, self._ghosts[far.indices], far.indptr), shape)
 
     @contextmanager
     def _far_part(self, X: np.ndarray, out: np.ndarray, sign: int) -> Iterator[None]:

@@ -15,6 +15,10 @@ from ..operator import Operator
 class Matrix(Operator):
     def __init__(self, layout: Layout, matrix: Any) -> None:
         super().__init__(layout)
+        if sp.issparse(matrix):
+            # The arrays of Z.real are strided. Compiled code refuses those, misreads them, or copies them each time.
+            matrix = M = sp.csr_matrix(matrix)
+            M.data, M.indices, M.indptr = (np.require(X, None, ["C", "A"]) for X in (M.data, M.indices, M.indptr))
         self._matrix, self.is_sparse = matrix, sp.issparse(matrix)
         self.entries = matrix.nnz if sp.issparse(matrix) else matrix.size
 
@@ -28,8 +32,7 @@ class Matrix(Operator):
                 out[:, j : j + 16] = self._matrix @ X[:, j : j + 16]
 
     def adjoint(self, name: str) -> Operator:
-        adjoint = self._matrix.conj().T
-        return Matrix(self.layout, adjoint.tocsr() if sp.issparse(adjoint) else adjoint)
+        return Matrix(self.layout, self._matrix.conj().T)
 
     def scaled(self, rows: np.ndarray, columns: np.ndarray) -> Operator:
         matrix = sp.diags(rows) @ self._matrix @ sp.diags(columns)
