@@ -12,7 +12,8 @@ from ...records import Reason, SingularMatrix, Stop
 from ..operator import Operator
 from ..serial.solvers import superlu
 from ..solver import Solver
-from .solvers import KspSolver
+from .options import overridden
+from .solvers import PREFIX, KspSolver
 from .views import dense_view
 
 #: PETSc's error codes: its own allocation failed; a package failed; a zero pivot in LU and in Cholesky.
@@ -20,7 +21,7 @@ OUT_OF_MEMORY, PACKAGE_FAILED, ZERO_PIVOTS = 55, 76, (71, 81)
 #: MUMPS's INFOG(1), from the section "Error diagnostics" of its guide.
 MUMPS_WORKSPACE, MUMPS_MEMORY, MUMPS_SINGULAR = (-8, -9, -11, -12, -14, -15, -17, -20), (-5, -7, -13, -19), (-6, -10)
 #: ICNTL(14): the percentage by which pivoting may exceed the predicted fill. Each retry takes four times as much.
-FIRST_ROOM, MOST_ROOM = 60, 70_000
+ROOM, FIRST_ROOM, MOST_ROOM = "mat_mumps_icntl_14", 60, 70_000
 #: From this many entries in its factors UMFPACK is slower than MUMPS, and soon after its 32-bit workspace ends.
 LARGE_FOR_UMFPACK = 2e7
 
@@ -29,8 +30,12 @@ class NeedsWorkspace(Stop):
     """MUMPS guessed the fill too low."""
 
 
+def _has(*names: str) -> str | None:
+    return next(filter(PETSc.Sys.hasExternalPackage, names), None)
+
+
 def parallel_package() -> str | None:
-    return next((name for name in ("mumps", "superlu_dist") if PETSc.Sys.hasExternalPackage(name)), None)
+    return _has("mumps", "superlu_dist")
 
 
 def factor(A: Operator, definite: bool, entries: float) -> Solver:
@@ -44,9 +49,9 @@ def factor(A: Operator, definite: bool, entries: float) -> Solver:
                 "a direct solve on several ranks needs a PETSc built with MUMPS or SuperLU_DIST, "
                 "and this one has neither: use inner='iterative' (--inner iterative), or one rank"
             )
-    elif PETSc.Sys.hasExternalPackage("suitesparse"):
+    elif _has("umfpack", "suitesparse"):  # a build lists either the parts or the whole
         attempts.insert(len(attempts) if entries > LARGE_FOR_UMFPACK else 0, ("lu", "umfpack"))
-        attempts = [("cholesky", "cholmod")] * cholesky + attempts
+        attempts = [("cholesky", "cholmod")] * bool(cholesky and _has("cholmod", "suitesparse")) + attempts
     elif definite and not package:
         attempts = [("lu", "petsc")]
     elif not package or entries <= LARGE_FOR_UMFPACK:
@@ -63,19 +68,23 @@ def factor(A: Operator, definite: bool, entries: float) -> Solver:
 
 
 def _with_enough_workspace(A: Operator, kind: str, package: str) -> Solver:
-    room = FIRST_ROOM
+    given = A.backend.inner_option(ROOM) or str(FIRST_ROOM)
+    if not given.isdecimal():
+        raise InputError(f"-{PREFIX}{ROOM} takes a percentage, as a whole number, not {given!r}")
+    room = int(given)
     while True:
         try:
-            return Direct(A, kind, package, room)
+            with overridden(PREFIX, {ROOM: room}):  # MUMPS reads its options last, so they beat any call
+                return Direct(A, kind, package)
         except NeedsWorkspace:
-            if (room := 4 * room) > MOST_ROOM:
+            if (room := max(4 * room, FIRST_ROOM)) > MOST_ROOM:
                 raise
 
 
 class Direct(KspSolver):
     """Factored once. All columns go through one solve."""
 
-    def __init__(self, A: Operator, kind: str, package: str, room: int) -> None:
+    def __init__(self, A: Operator, kind: str, package: str) -> None:
         super().__init__(A)
         self.ksp.setType("preonly")
         self.pc.setType(kind)
@@ -91,8 +100,6 @@ class Direct(KspSolver):
                 self.pc.setFromOptions()
             self.pc.setFactorSetUpSolverType()
             self.factors, package = self.pc.getFactorMatrix(), self.pc.getFactorSolverType()
-            if package == "mumps":
-                self.factors.setMumpsIcntl(14, max(room, self.factors.getMumpsIcntl(14)))
             self.ksp.setUp()
             # petsc4py 3.18 shows a failed factorisation only through a solve.
             x, y = self.vectors

@@ -21,8 +21,6 @@ from .views import local_rows
 
 NATIVE = ("seqaij", "mpiaij", "seqdense", "mpidense")
 CONVERTIBLE = ("aij", "sell", "dense", "diagonal", "hypre")
-#: These have entries only if their parts do.
-COMPOSED = ("nest", "is", "transpose", "hermitiantranspose")
 
 
 def communicator(objects: dict[str, Any], comm: Any) -> Any:
@@ -71,29 +69,34 @@ def as_operator(backend: Backend, name: str, mat: Any, layout: Layout | None) ->
 
 def _as_aij(backend: Backend, mat: Any) -> Any:
     """A copy in AIJ form, or None if the matrix has no entries. Collective."""
-    if not _may_have_entries(mat):
-        return None
     try:
-        converted = mat.convert("aij", PETSc.Mat())
-    except PETSc.Error as error:  # the transpose of a shell, which petsc4py cannot look into
+        converted = mat.convert("aij", PETSc.Mat()) if _may_have_entries(mat) else None
+    except PETSc.Error as error:
         backend.group.end_unless_shared(error)
         return None
-    if converted.getType() in NATIVE:
+    if converted is None or converted.getType() in NATIVE:
         return converted
     converted.destroy()
     return None
 
 
 def _may_have_entries(mat: Any) -> bool:
-    """PETSc would also convert a shell, with a product for each column."""
+    """PETSc would also convert a shell, or a matrix with one inside, with a product for each column."""
     kind = mat.getType()
     if kind == "nest":
         parts = [mat.getNestSubMatrix(i, j) for i, j in np.ndindex(mat.getNestSize())]
-        found = all(_may_have_entries(part) for part in parts if part.handle)
-        for part in parts:
-            part.destroy()
-        return found
-    return kind in COMPOSED or any(family in kind for family in CONVERTIBLE)
+    elif kind in ("transpose", "hermitiantranspose"):
+        try:
+            parts = [mat.getTransposeMat()]
+        except (AttributeError, PETSc.Error):  # an older petsc4py cannot look inside, nor any into a complex adjoint
+            mat.duplicate().destroy()  # which raises for a shell
+            return True
+    else:
+        return kind == "is" or any(family in kind for family in CONVERTIBLE)
+    found = all(_may_have_entries(part) for part in parts if part.handle)
+    for part in parts:
+        part.destroy()
+    return found
 
 
 def block_rows(backend: Backend, name: str, item: Any) -> tuple[Layout, np.ndarray]:
