@@ -19,8 +19,8 @@ PROCESS_LIMITS = {resource.RLIMIT_AS: "VmSize", resource.RLIMIT_DATA: "VmData"}
 #: The sweeps are bound by memory, which a few cores exhaust, and Python starts each thread's share in turn.
 MOST_THREADS = 8
 THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "BLIS_NUM_THREADS")
-#: Those of them that we have set ourselves, and so say nothing of the user's wishes.
-_ours: set[str] = set()
+#: What we have set of them ourselves, which says nothing of the user's wishes.
+_ours: dict[str, str] = {}
 
 
 def available_memory(ranks: int = 1) -> int:
@@ -106,26 +106,29 @@ def prefer_huge_pages(size: int) -> None:
         np.empty(size, np.uint8)
 
 
-def user_set_threads() -> bool:
-    return any(_users_settings())
+def _asked_threads(*names: str) -> int | None:
+    """By the first of these variables that the user has set. OpenMP's may list a number for each level of nesting."""
+    settings = (os.environ.get(name, "") for name in names if os.environ.get(name) != _ours.get(name))
+    counts = (setting.partition(",")[0].strip() for setting in settings)
+    return next((int(count) for count in counts if count.isdecimal() and int(count)), None)
+
+
+def blas_threads(variable: str) -> int:
+    """For the BLAS whose own variable this is. One, unless the user has asked that library or OpenMP for more."""
+    return _asked_threads(variable, "OMP_NUM_THREADS") or 1
 
 
 def keep_blas_to_one_thread() -> None:
     """Before BLAS is loaded, so that it starts no threads of its own. A user's setting stands."""
-    if not user_set_threads():
-        os.environ.update(dict.fromkeys(THREAD_VARIABLES, "1"))
-        _ours.update(THREAD_VARIABLES)
-
-
-def _users_settings() -> list[str]:
-    return [os.environ.get(name, "") for name in THREAD_VARIABLES if name not in _ours]
+    for name in THREAD_VARIABLES:
+        if not os.environ.get(name):
+            os.environ[name] = _ours[name] = str(blas_threads(name))
 
 
 def usable_threads() -> int:
     """What the user's variables ask for, or else the cores that this process may use."""
-    for setting in _users_settings():
-        if (first := setting.partition(",")[0].strip()).isdecimal() and int(first):
-            return int(first)
+    if asked := _asked_threads(*THREAD_VARIABLES):
+        return asked
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
     with suppress(OSError, ValueError):  # a container's share of the time
         quota, period = Path("/sys/fs/cgroup/cpu.max").read_text().split()
