@@ -1,9 +1,13 @@
 """Low-rank solvers for large Sylvester, Lyapunov, Stein and Riccati equations."""
 
+import sys
 from importlib import import_module
 from typing import TYPE_CHECKING
 
 from .runtime.version import VERSION
+
+if sys.platform == "win32":  # file locks, memory limits and signals are those of POSIX
+    raise ImportError("distkrylov does not run on Windows itself: install it in WSL, or on Linux")
 
 __version__ = VERSION
 

@@ -7,13 +7,9 @@ import re
 from contextlib import suppress
 from pathlib import Path
 
-# Slurm comes last, since mpiexec inside an allocation inherits its variables.
-SIZES_AND_RANKS = (
-    ("OMPI_COMM_WORLD_SIZE", "OMPI_COMM_WORLD_RANK"),
-    ("PMI_SIZE", "PMI_RANK"),
-    ("MV2_COMM_WORLD_SIZE", "MV2_COMM_WORLD_RANK"),
-    ("SLURM_STEP_NUM_TASKS", "SLURM_PROCID"),
-)
+#: Each size with its rank. Slurm comes last, since mpiexec inside an allocation inherits its variables.
+MPIEXEC_RANKS = {"OMPI_COMM_WORLD_SIZE": "OMPI_COMM_WORLD_RANK", "MV2_COMM_WORLD_SIZE": "MV2_COMM_WORLD_RANK"}
+RANKS = MPIEXEC_RANKS | {"PMI_SIZE": "PMI_RANK", "SLURM_STEP_NUM_TASKS": "SLURM_PROCID"}
 #: Only an mpiexec sets these: Open MPI's, Hydra, MVAPICH's and Cray's.
 LOCAL_SIZES = ("OMPI_COMM_WORLD_LOCAL_SIZE", "MPI_LOCALNRANKS", "MV2_COMM_WORLD_LOCAL_SIZE", "PALS_LOCAL_SIZE")
 
@@ -24,7 +20,7 @@ def number(name: str) -> int | None:
 
 def launched() -> tuple[int, int]:
     """The number of processes that a launcher started, and which one this is."""
-    for names in () if is_alone_in_a_step() else SIZES_AND_RANKS:
+    for names in () if is_alone_in_a_step() else RANKS.items():
         size, rank = map(number, names)
         if size is not None and rank is not None:
             return size, rank
@@ -47,7 +43,7 @@ def is_alone_in_a_step() -> bool:
     """Whether this was typed into the shell of `srun --pty`, whose variables describe that shell's fellow tasks."""
     if "SLURM_PTY_PORT" not in os.environ or number("SLURM_TASK_PID") == os.getpid():
         return False
-    if any(map(number, (*LOCAL_SIZES, "OMPI_COMM_WORLD_SIZE", "MV2_COMM_WORLD_SIZE"))):
+    if any(map(number, (*LOCAL_SIZES, *MPIEXEC_RANKS))):
         return False
     # An srun from that shell inherits its variables, but the tasks of that step have no terminal.
     with suppress(OSError, IndexError):
