@@ -1,9 +1,9 @@
 #!/usr/bin/env bash
 # The restarted method against two-pass, EKSM and ADI: one array task for each.
+# slurm/submit asks for the memory: a line for it here would make sbatch refuse any --mem.
 #SBATCH --job-name=compare
 #SBATCH --array=0-6
 #SBATCH --ntasks=64
-#SBATCH --mem-per-cpu=2G
 #SBATCH --exclusive
 #SBATCH --time=02:00:00
 

@@ -1,9 +1,9 @@
 #!/usr/bin/env bash
 # One point of a scaling sweep. `slurm/submit strong` and `slurm/submit weak` submit one for each rank count.
 # Arguments: the name of the sweep, and the grid size.
+# slurm/submit asks for the memory: a line for it here would make sbatch refuse any --mem.
 #SBATCH --job-name=scaling
 #SBATCH --ntasks=64
-#SBATCH --mem-per-cpu=1G
 #SBATCH --exclusive
 #SBATCH --time=00:30:00
 

@@ -1,8 +1,8 @@
 #!/usr/bin/env bash
 # One solve. Near its time limit it saves a checkpoint and requeues itself.
+# slurm/submit asks for the memory: a line for it here would make sbatch refuse any --mem.
 #SBATCH --job-name=solve
 #SBATCH --ntasks=64
-#SBATCH --mem-per-cpu=1G
 #SBATCH --time=00:30:00
 #SBATCH --signal=B:USR1@180
 #SBATCH --requeue
