@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 import sys
 from pathlib import Path
 from typing import Any
@@ -10,12 +9,9 @@ from typing import Any
 from .cli import launch
 from .cli.arguments import Parser
 from .cli.display import table
-from .cli.figures import new_figure, save_figure
+from .cli.figures import Report, draw_phases, main_phases, new_figure, save_figure
 from .errors import InputError
 from .store.results import load_report
-
-#: Phases below this share of every run are summed under "other".
-VISIBLE = 0.02
 
 
 def main(argv: list[str] | None = None) -> int:
@@ -28,20 +24,19 @@ def main(argv: list[str] | None = None) -> int:
         if not reports:
             raise InputError(f"there is no report.json below {args.folder}")
         reports.sort(key=lambda report: (report["ranks"], report["shape"]))
-        phases = _phases(reports)
-        rows = [_row(report, reports[0]) | times for report, times in zip(reports, phases, strict=True)]
+        rows = [_row(report, reports[0]) | times for report, times in zip(reports, main_phases(reports), strict=True)]
         print(table(rows))
         if args.plot:
-            _plot(rows, phases, args.plot)
+            _plot(rows, reports, args.plot)
         return 0
 
     return launch.execute(program)
 
 
-def _row(report: dict[str, Any], first: dict[str, Any]) -> dict[str, Any]:
+def _row(report: Report, first: Report) -> dict[str, Any]:
     """A larger grid also needs more iterations, so a weak sweep is rated by work done in a second."""
 
-    def work(run: dict[str, Any]) -> float:
+    def work(run: Report) -> float:
         return run["shape"][0] * run["a_matvecs"] + run["shape"][1] * run["b_matvecs"]
 
     more_work = 1.0 if report["shape"] == first["shape"] else work(report) / max(1, work(first))
@@ -58,15 +53,7 @@ def _row(report: dict[str, Any], first: dict[str, Any]) -> dict[str, Any]:
     }
 
 
-def _phases(reports: list[dict[str, Any]]) -> list[dict[str, float]]:
-    large = {name for r in reports for name, time in r["phase_seconds"].items() if time > VISIBLE * r["seconds"]}
-    shown = [{name: r["phase_seconds"].get(name, 0.0) for name in sorted(large - {"other"})} for r in reports]
-    return [
-        times | {"other": r["seconds"] - math.fsum(times.values())} for r, times in zip(reports, shown, strict=True)
-    ]
-
-
-def _plot(rows: list[dict[str, Any]], phases: list[dict[str, float]], path: str) -> None:
+def _plot(rows: list[dict[str, Any]], reports: list[Report], path: str) -> None:
     weak = len({row["rows"] for row in rows}) > 1
     figure, (speed, time) = new_figure(2, "Weak scaling" if weak else "Strong scaling")
     ranks = [row["ranks"] for row in rows]
@@ -75,14 +62,8 @@ def _plot(rows: list[dict[str, Any]], phases: list[dict[str, float]], path: str)
     speed.set_xticks(ranks, map(str, ranks))
     speed.yaxis.set_major_formatter("{x:g}")
     speed.set(xlabel="ranks", ylabel="speed-up in work a second" if weak else "speed-up")
-    bottom = [0.0] * len(rows)
-    for name in phases[0]:
-        heights = [times[name] for times in phases]
-        time.bar(range(len(rows)), heights, bottom=bottom, label=name.replace("_", " "))
-        bottom = [low + height for low, height in zip(bottom, heights, strict=True)]
-    time.set_xticks(range(len(rows)), map(str, ranks))
-    time.set(xlabel="ranks", ylabel="seconds on rank 0")
-    time.legend(fontsize="small", loc="upper left", bbox_to_anchor=(1, 1))
+    draw_phases(time, [report | {"label": str(report["ranks"])} for report in reports])
+    time.set(xlabel="ranks")
     save_figure(figure, path)
 
 

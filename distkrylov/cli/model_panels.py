@@ -18,7 +18,7 @@ from ..linear_solvers.fill import estimate_fill
 from ..problems.heat import heat_model
 from ..readers.system import System, read_joined
 from ..store.results import load_arrays
-from .figures import style
+from .figures import Report, style
 
 #: Points over the whole range. The frequencies of lightly damped poles come on top, since peaks are narrow.
 POINTS, LIGHTLY_DAMPED = 120, 0.2
@@ -32,15 +32,15 @@ class _Unavailable(Exception):
     """Why the full model cannot be drawn."""
 
 
-def draw_values(panel: Any, reports: list[dict[str, Any]], labels: list[str]) -> None:
-    for i, (report, label) in enumerate(zip(reports, labels, strict=True)):
-        if not report.get("hsv"):
-            continue
+def draw_values(panel: Any, reports: list[Report]) -> None:
+    # Both Gramians of a system hold its values.
+    reports = list({(tuple(r["hsv"]), r.get("order")): r for r in reports}.values())
+    for i, report in enumerate(reports):
         values, error, order = np.array(report["hsv"]), report.get("hsv_error"), report.get("order")
         count = len(values) if order is None else max(3 * order, 30)
-        index, values, prefix = np.arange(1, len(values) + 1)[:count], values[:count], f"{label}: " * (len(reports) > 1)
-        own = style(i, len(reports))
-        line = own | {"marker": None}
+        index, values = np.arange(1, len(values) + 1)[:count], values[:count]
+        prefix = f"{report.get('pair', report['label'])}: " * (len(reports) > 1)
+        own, line = style(i, len(reports)), style(i, len(reports), marked=False)
         panel.plot(index, values, **own, linestyle="none", label=f"{prefix}values")
         if error:
             low = np.maximum(values - error, min(values[-1], error) / 3)
@@ -51,42 +51,34 @@ def draw_values(panel: Any, reports: list[dict[str, Any]], labels: list[str]) ->
     panel.set(xlabel="index", ylabel="Hankel singular value", yscale="log")
 
 
-def draw_response(
-    panel: Any, reports: list[dict[str, Any]], labels: list[str], paths: list[str], system_path: str | None
-) -> None:
-    triples = [(r, label, path) for r, label, path in zip(reports, labels, paths, strict=True) if "order" in r]
-    if not triples:
-        raise InputError("the response panel needs a reduced model, from --reduce or --max-error")
-    arrays = [load_arrays(path, report) for report, _, path in triples]
-    models = [
-        System(stored["A"], stored["B"], stored["C"], stored["D"], dt=report.get("dt"))
-        for stored, (report, _, _) in zip(arrays, triples, strict=True)
-    ]
+def draw_response(panel: Any, reports: list[Report], system_path: str | None) -> None:
+    arrays = [(load_arrays(report["path"], report), report.get("dt")) for report in reports]
+    models = [System(stored["A"], stored["B"], stored["C"], stored["D"], dt=dt) for stored, dt in arrays]
     try:
-        system = _full_system(triples[0][0], system_path)
+        system = _full_system(reports[0], system_path)
     except _Unavailable as why:
         system = None
         print(f"note: the full model is not drawn, since {why}", file=sys.stderr)
     frequencies = _frequencies(models, system)
     full = None if system is None else _response(replace(system, dt=models[0].dt), frequencies)
     if full is not None:
-        widest = style(0, len(triples))["linewidth"]
+        widest = style(0, len(reports))["linewidth"]
         panel.plot(frequencies, _gains(full), color="0.75", linewidth=widest + 3, label="full model")
-    for i, ((report, label, path), model) in enumerate(zip(triples, models, strict=True)):
-        reduced, prefix = _response(model, frequencies), f"{label}: " * (len(triples) > 1)
-        own = style(i, len(triples)) | {"marker": None}
+    for i, (report, model) in enumerate(zip(reports, models, strict=True)):
+        reduced, prefix = _response(model, frequencies), f"{report['label']}: " * (len(reports) > 1)
+        own = style(i, len(reports), marked=False)
         panel.plot(frequencies, _gains(reduced), **own, label=f"{prefix}order {report['order']}")
-        own |= {"color": "C3"} if len(triples) == 1 else {}
+        own |= {"color": "C3"} if len(reports) == 1 else {}
         if full is not None:
             if reduced.shape != full.shape:
-                raise InputError(f"{path} and the full system have different numbers of inputs or outputs")
+                raise InputError(f"{report['path']} and the full system have different numbers of inputs or outputs")
             panel.plot(frequencies, _gains(full - reduced), "--", **own, label=f"{prefix}difference")
         panel.axhline(report["error_bound"], **own, linestyle=":", label=f"{prefix}bound")
     panel.set(xlabel="frequency in radians a unit of time", ylabel="largest gain", xscale="log", yscale="log")
-    panel.set_ylim(bottom=max(panel.get_ylim()[0], 1e-4 * min(report["error_bound"] for report, _, _ in triples)))
+    panel.set_ylim(bottom=max(panel.get_ylim()[0], 1e-4 * min(report["error_bound"] for report in reports)))
 
 
-def _full_system(report: dict[str, Any], path: str | None) -> System:
+def _full_system(report: Report, path: str | None) -> System:
     settings = report.get("settings", {})
     if path:
         system = read_joined(path, {})
