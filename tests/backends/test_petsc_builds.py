@@ -61,6 +61,18 @@ def test_a_virtual_transpose_is_assembled_only_if_it_has_entries(petsc, wrappers
         mat.destroy()
 
 
+def test_a_virtual_transpose_serves_as_a_wide_block(petsc):
+    from petsc4py import PETSc
+
+    from distkrylov.backends.petsc.input import adjoint_block, block_rows
+
+    M = stable(12)
+    wide = PETSc.Mat().createTranspose(distributed(petsc, M).mat)
+    layout, rows = block_rows(petsc, "C*", adjoint_block(petsc, "C", wide))
+    wide.destroy()
+    assert np.array_equal(layout.gather(rows), M.toarray())
+
+
 @pytest.mark.parametrize("listed", [{"suitesparse"}, {"cholmod", "umfpack"}], ids=["Debian", "conda-forge"])
 @pytest.mark.parametrize("definite", [True, False])
 def test_suitesparse_is_found_under_either_name(petsc, monkeypatch, listed, definite):

@@ -7,6 +7,7 @@ from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 from mpi4py import MPI
 from petsc4py import PETSc
 from slepc4py import SLEPc
@@ -106,15 +107,20 @@ def block_rows(backend: Backend, name: str, item: Any) -> tuple[Layout, np.ndarr
         return layout, item.array_r.reshape(-1, 1).copy()
     if isinstance(item, SLEPc.BV):
         return layout, _bv_rows(item)
-    if "dense" in item.getType():
-        return layout, local_rows(item).copy(order="F")
-    if (sparse := _as_aij(backend, item)) is None:
-        raise InputError(f"{name} is a Mat of type {item.getType()}, but a block must have entries")
-    dense = sparse.convert("dense", PETSc.Mat())
-    sparse.destroy()
-    rows = local_rows(dense).copy(order="F")
-    dense.destroy()
-    return layout, rows
+    with _entries(backend, name, item) as mat:
+        if "dense" in mat.getType():
+            return layout, local_rows(mat).copy(order="F")
+        return layout, sp.csr_matrix(mat.getValuesCSR()[::-1], (layout.local_size, mat.getSize()[1])).toarray("F")
+
+
+@contextmanager
+def _entries(backend: Backend, name: str, block: Any) -> Iterator[Any]:
+    """The block itself, or for a while its copy in AIJ form. Collective."""
+    if (mat := block if block.getType() in NATIVE else _as_aij(backend, block)) is None:
+        raise InputError(f"{name} is a Mat of type {block.getType()}, but a block must have entries")
+    yield mat
+    if mat is not block:
+        mat.destroy()
 
 
 def adjoint_block(backend: Backend, name: str, item: Any) -> Any:
@@ -122,7 +128,8 @@ def adjoint_block(backend: Backend, name: str, item: Any) -> Any:
     if not isinstance(item, PETSc.Mat):
         return item
     shape_of(name, item)
-    adjoint = item.transpose(PETSc.Mat())
+    with _entries(backend, name, item) as mat:
+        adjoint = mat.transpose(PETSc.Mat())
     adjoint.conjugate()
     return ShellOperator(row_layout(backend, adjoint), adjoint, owned=True).mat
 
