@@ -119,7 +119,7 @@ class Pass:
         arguments = ctypes.addressof(stages), results.ctypes.data, shape[0] * shape[1]
         loops = team.loops
         assert loops
-        team.share(count, lambda thread: loops.sweep(*arguments, team.scratch(thread)))
+        team.each(count, lambda thread: loops.sweep(*arguments, team.scratch(thread)), shared=True)
         return results
 
     def _plan_traffic(self) -> None:

@@ -8,14 +8,11 @@ from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar
-from typing import TypeVar
 
 import numpy as np
 
 from ..runtime.machine import current_core
 from .library import SCRATCH, Loops, loops
-
-T = TypeVar("T")
 
 #: Waking a thread takes about as long as a sweep over this many entries.
 LEAST_SHARE = 100_000
@@ -40,19 +37,11 @@ class Team:
         """The threads that are worth waking for work on so many entries, in so many parts."""
         return max(1, min(self.threads, parts, entries // LEAST_SHARE))
 
-    def each(self, count: int, work: Callable[[int], T]) -> list[T]:
-        """Call `work` on so many threads, with the number of each."""
-        if count == 1 or not self._pool:
-            return [work(thread) for thread in range(count)]
-        self._spread()
-        others = [self._pool.submit(work, thread) for thread in range(1, count)]
-        try:
-            return [work(0), *(other.result() for other in others)]
-        finally:
-            wait(others)  # they write to arrays that the caller is about to free
+    def each(self, count: int, work: Callable[[int], None], shared: bool = False) -> None:
+        """Call `work` on so many threads, with the number of each.
 
-    def share(self, count: int, work: Callable[[int], None]) -> None:
-        """The same for work that one call finishes if no other has begun, so that none waits for a thread to wake."""
+        One call finishes `shared` work if no other has begun, so that none waits for a thread to wake.
+        """
         if count == 1 or not self._pool:
             return work(0)
         self._spread()
@@ -60,7 +49,8 @@ class Team:
         try:
             work(0)
         finally:
-            for other in [other for other in others if not other.cancel()]:
+            begun = [other for other in others if not (shared and other.cancel())]
+            for other in wait(begun).done:  # they write to arrays that the caller is about to free
                 other.result()
 
     def _enlist(self) -> None:

@@ -25,10 +25,8 @@ _ours: dict[str, str] = {}
 
 def available_memory(ranks: int = 1) -> int:
     """Bytes that this process can still get if so many on its node take the same, under all limits that we can see."""
-    free = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
-    with suppress(OSError, KeyError):
-        free = 1024 * _table(Path("/proc/meminfo"))["MemAvailable:"]
-    own = _own_memory()
+    free = _sizes("/proc/meminfo").get("MemAvailable", os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
+    own = _sizes("/proc/self/status")
     shared = [free, *_cgroup_headroom()]
     if limit := _slurm_limit():  # many sites enforce it by polling, or not at all
         shared.append(limit - processes_on_node() * own.get("RssAnon", 0))
@@ -49,10 +47,11 @@ def _slurm_limit() -> int | None:
     return 2**20 * (number("SLURM_MEM_PER_NODE") or by_cpu) or None
 
 
-def _own_memory() -> dict[str, int]:
+def _sizes(path: str | Path) -> dict[str, int]:
+    """The bytes in one of Linux's tables, by name. Empty where there is no such file."""
     with suppress(OSError):
-        sizes = re.findall(r"(\w+):\s+(\d+) kB", Path("/proc/self/status").read_text())
-        return {name: 1024 * int(size) for name, size in sizes}
+        rows = re.findall(r"(?m)^(\w+):?\s+(\d+)( kB)?$", Path(path).read_text())
+        return {name: int(size) * (1024 if unit else 1) for name, size, unit in rows}
     return {}
 
 
@@ -73,17 +72,12 @@ def _cgroup_headroom() -> Iterator[int]:
             # The page cache is left out of the use, because the kernel gives it back.
             with suppress(OSError, ValueError, KeyError):
                 folder = root / level
-                yield int((folder / limit).read_text()) - _table(folder / "memory.stat")[used]
-
-
-def _table(path: Path) -> dict[str, int]:
-    rows = (line.split() for line in path.read_text().splitlines())
-    return {row[0]: int(row[1]) for row in rows}
+                yield int((folder / limit).read_text()) - _sizes(folder / "memory.stat")[used]
 
 
 def peak_resident_bytes() -> int:
     # ru_maxrss starts from the parent's peak after a fork, so Linux's own counter comes first.
-    if peak := _own_memory().get("VmHWM"):
+    if peak := _sizes("/proc/self/status").get("VmHWM"):
         return peak
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     return peak if sys.platform == "darwin" else 1024 * peak
