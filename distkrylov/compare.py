@@ -75,7 +75,7 @@ def _compare(backend: Backend, args: argparse.Namespace, variants: dict[str, dic
     display = Display(backend.group.rank == 0, args.quiet)
     options = {name: checked_options(backend, solver_keywords(args) | variant) for name, variant in variants.items()}
     outputs = {name: open_output(backend, Path(args.out, name.replace(":", "-"))) for name in variants if args.out}
-    equation, rows = load_equation(backend, args, display.note), []
+    equation, rows = load_equation(backend, args, next(iter(options.values())), display.note), []
     for name in variants:
         if not args.quiet:
             display.note(f"running {name}")

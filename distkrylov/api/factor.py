@@ -30,7 +30,7 @@ def gramian_factor(inputs: dict[str, Any], trans: bool, discrete: bool, keywords
     """Z for A, C and perhaps E. Beside a parallel `Mat`, C may hold only this rank's rows, and then so does Z."""
     with _opened(inputs, keywords) as (backend, options, own_rows):
         inputs = inputs | ({"C": _distributed(inputs["A"], inputs["C"])} if own_rows else {})
-        equation = build_equation(backend, inputs, trans, discrete=discrete)
+        equation = build_equation(backend, inputs | options.own_solver, trans, discrete=discrete)
         journal, clock = Journal(), Clock(options.max_time)
         if not isinstance(Z := accurate_factor(equation, options, journal, clock), np.ndarray):
             Z = _factor(solve_equation(equation, options, journal, clock, Z), equation, options)
@@ -42,7 +42,7 @@ def riccati_factor(inputs: dict[str, Any], trans: bool, keywords: dict[str, Any]
     with _opened(inputs, keywords) as (backend, options, own_rows):
         A, B, C = (inputs[name] for name in "ABC")
         blocks = {"B": _distributed(A, B), "C": _distributed(A, C, wide=True)} if own_rows else {"C": C.conj().T}
-        equation = riccati_equation(backend, inputs | blocks, lambda _: None, trans)
+        equation = riccati_equation(backend, inputs | blocks | options.own_solver, lambda _: None, trans)
         # A factor is only as good as the root of its residual, so the solve goes on as far as it can.
         finer = replace(options, tol=max(options.tol**2, min(options.tol, FINEST)), psd=True)
         clock = Clock(options.max_time)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,6 +11,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..backends import Backend, Layout, Operator
+from ..backends.caller_blocks import BlockForm
 from ..backends.serial.backend import SerialBackend
 from ..backends.serial.operators import MatrixFree
 from ..equations.base import Equation
@@ -19,10 +20,17 @@ from ..equations.stein import Stein
 from ..equations.sylvester import Sylvester
 from ..errors import InputError
 from ..linalg.tall import probe_vector
+from ..pencils.closed_loop import ClosedLoop
+from ..pencils.feedback import Feedback
+from ..pencils.plain import Plain
+from ..pencils.second_order import pencil_of
+from ..pencils.user_solver import UserPencil, UserSolver
 from ..runtime import signals
 from ..runtime.machine import in_units, memory_share
 
 MASS_OF = {"E": "A", "F": "B"}
+#: The inputs that make the pencil of a system.
+PENCIL = ("A", "E", "shifted_solver")
 AS_IN_LYAP = (
     "For A X + X A* + Q = 0, as in MATLAB's lyap(A, Q), call solve_lyapunov(A, numpy.eye(n), S=Q). "
     "SciPy's solve_continuous_lyapunov(A, Q) is S=-Q"
@@ -54,14 +62,33 @@ class Adjoint:
     item: Any
 
 
+@dataclass
+class Updated:
+    """Stands for `matrix` - K G*, with blocks K and G of a few columns."""
+
+    matrix: Any
+    K: np.ndarray
+    G: np.ndarray
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.matrix.shape
+
+
 def is_petsc(item: Any) -> bool:
+    """A list of `Vec`s counts too."""
+    item = next(iter(_pieces(item)), None)
     module = sys.modules.get("petsc4py.PETSc")
     return module is not None and isinstance(item, module.Object)
 
 
+def _pieces(item: Any) -> Sequence[Any]:
+    return item if isinstance(item, list | tuple) else [item]
+
+
 def open_backend(inputs: dict[str, Any], comm: Any) -> Backend:
     """PETSc's if any input is a PETSc object or a communicator is given, else the embedded one."""
-    objects = {name: item for name, item in inputs.items() if is_petsc(item)}
+    objects = {name: _pieces(item)[0] for name, item in inputs.items() if is_petsc(item)}
     if comm is None and not objects:
         return SerialBackend()
     comm = comm.tompi4py() if hasattr(comm, "tompi4py") else comm
@@ -90,44 +117,82 @@ def build_equation(
 
     Messages call C by its `label`. In `discrete` time the second is a Stein equation.
     """
-    group, labels = backend.group, {name: name for name in inputs} | {"C": label}
+    group, inputs = backend.group, dict(inputs)
+    own_solver, update = inputs.pop("shifted_solver", None), inputs["A"] if isinstance(inputs["A"], Updated) else None
+    labels, pairs = {name: name for name in inputs} | {"C": label}, [("C", "A"), ("D", "B")][: 1 + ("B" in inputs)]
+    if update:
+        inputs["A"] = update.matrix
     if isinstance(wide := inputs["C"], Adjoint):
-        inputs = inputs | {"C": _adjoint_block(backend, "C", wide.item)}
+        inputs["C"] = _adjoint_block(backend, "C", wide.item)
     with group.together():
+        makers = _solver_for_each_side(own_solver, len(pairs))
         items = {name: _prepared(labels[name], item, backend, name in "CD") for name, item in inputs.items()}
         shapes = {name: _shape(labels[name], item) for name, item in items.items()}
         S = items.pop("S", None)
-    facts = {f"the shape of {name}": shape for name, shape in shapes.items()}
-    require_agreement(backend, facts | {"trans": trans, "discrete time": discrete})
+        update_blocks = [_prepared("A's update", X, backend, True) for X in ((update.K, update.G) if update else ())]
+    facts: dict[str, Any] = {f"the shape of {name}": shape for name, shape in shapes.items()}
+    facts |= {"trans": trans, "discrete time": discrete, "shifted_solver": [*map(bool, makers)]}
+    require_agreement(backend, facts)
 
-    operators: dict[str, Operator] = {}
-    for name in (name for name in "ABEF" if name in items):
-        (rows, columns), partner = shapes[name], MASS_OF.get(name)
-        if rows != columns or not rows:
-            raise InputError(f"{name} must be square and not empty, but it is {rows}×{columns}")
-        if partner and shapes[name] != shapes[partner]:
-            raise InputError(f"{name} is {rows}×{rows}, but {partner} is {shapes[partner][0]}×{shapes[partner][0]}")
-        operator = _operator(backend, name, items[name], operators[partner].layout if partner else None)
-        if name in "BF" or trans:
-            with operator:
-                operator = operator.adjoint(name)
-        operator.is_movable = not is_petsc(items[name])
-        operator.own_order = items[name].order if isinstance(items[name], Distributed) else None
-        operators[name] = operator
+    pencils, factors = [], []
+    for (block, name), mass, make in zip(pairs, "EF", makers, strict=False):
+        is_adjoint = trans or name == "B"
+        A = _coefficient(backend, name, items[name], is_adjoint)
+        E = _coefficient(backend, mass, items[mass], is_adjoint, A.layout) if mass in items else None
+        # In discrete time the shifts reach infinity, where a second-order solve would cancel all its digits.
+        pencil = Plain(A, E) if discrete else pencil_of(A, E, is_adjoint)
+        if update:
+            K, G = (_block("A's update", X, A.layout, "A", note) for X in update_blocks)
+            pencil = ClosedLoop(pencil, Feedback(A.layout, K, gain=G) if trans else Feedback(A.layout, G, gain=K))
+        if make:
+            pencil = UserPencil(pencil.A, E, UserSolver(make, _form_of(items, block, A.layout)), is_adjoint)
+        pencils.append(pencil)
+        factors.append(_block(labels[block], items[block], A.layout, name, note))
 
-    pairs = [("C", "A"), ("D", "B")][: 1 + ("B" in items)]
-    factors = [_block(labels[name], items[name], operators[partner].layout, partner, note) for name, partner in pairs]
     width = factors[0].shape[1]
     if factors[-1].shape[1] != width:
         raise InputError(f"C has {width} columns and D has {factors[-1].shape[1]}, but C D* needs the same number")
     with group.together():
         core = np.eye(width) if S is None else hermitian_core(S, width)
-    if "B" in operators:
-        return Sylvester([operators["A"], operators["B"]], [operators.get("E"), operators.get("F")], factors, core)
-    if S is None and label == "C" and _is_hermitian(factors[0], operators["A"].layout):
+    if len(pencils) == 2:
+        return Sylvester(pencils, factors, core)
+    if S is None and label == "C" and _is_hermitian(factors[0], pencils[0].layout):
         advice = AS_IN_DLYAP if discrete else AS_IN_LYAP
         note(f"C is square and Hermitian, but it is taken as a factor: the equation solved has C C* in it. {advice}")
-    return (Stein if discrete else Lyapunov)([operators["A"]], [operators.get("E")], factors, core)
+    return (Stein if discrete else Lyapunov)(pencils, factors, core)
+
+
+def _coefficient(backend: Backend, name: str, item: Any, adjoint: bool, layout: Layout | None = None) -> Operator:
+    """A mass matrix gets the `layout` of its partner."""
+    rows, columns = _shape(name, item)
+    if rows != columns or not rows:
+        raise InputError(f"{name} must be square and not empty, but it is {rows}×{columns}")
+    if layout and rows != layout.size:
+        raise InputError(f"{name} is {rows}×{rows}, but {MASS_OF[name]} is {layout.size}×{layout.size}")
+    operator = _operator(backend, name, item, layout)
+    if adjoint:
+        with operator:
+            operator = operator.adjoint(name)
+    operator.is_movable, operator.own_order = not is_petsc(item), item.order if isinstance(item, Distributed) else None
+    return operator
+
+
+def _solver_for_each_side(given: Any, sides: int) -> list[Callable | None]:
+    makers = list(given) if isinstance(given, list | tuple) else [given] * (sides if given is None else 1)
+    if len(makers) != sides or not all(make is None or callable(make) for make in makers):
+        wanted = "a pair of functions, for A and for B, either of which may be None" if sides == 2 else "one function"
+        raise InputError(f"shifted_solver must be {wanted}, not {given!r}")
+    return makers
+
+
+def _form_of(items: dict[str, Any], name: str, layout: Layout) -> BlockForm:
+    """The command line's blocks are no caller's, and go as `BV`s where no rank could hold them whole."""
+    block, dtypes = items[name], [getattr(item, "dtype", layout.backend.dtype) for item in items.values()]
+    if not is_petsc(block) and (layout.group.size == 1 or not isinstance(block, Distributed)):
+        return BlockForm(layout, np.result_type(*dtypes).kind == "c")
+    from ..backends.petsc.caller_blocks import PetscBlockForm
+
+    return PetscBlockForm(layout, type(block) if is_petsc(block) else None)
 
 
 def further_block(name: str, item: Any, layout: Layout, note: Callable[[str], None]) -> np.ndarray:
@@ -220,7 +285,10 @@ def _shape(name: str, item: Any) -> tuple[int, ...]:
     if is_petsc(item):
         from ..backends.petsc import input as petsc_input
 
-        return petsc_input.shape_of(name, item)
+        heights, widths = zip(*(petsc_input.shape_of(name, piece) for piece in _pieces(item)), strict=True)
+        if len(set(heights)) > 1:
+            raise InputError(f"the vectors of {name} differ in length: they have {min(heights)} to {max(heights)} rows")
+        return heights[0], sum(widths)
     if len(item.shape) != 2 and name != "S":
         raise InputError(f"{name} must have two dimensions, but its shape is {item.shape}")
     return tuple(item.shape)
@@ -254,8 +322,8 @@ def _block(name: str, item: Any, layout: Layout, partner: str, note: Callable[[s
     elif is_petsc(item):
         from ..backends.petsc.input import block_rows
 
-        source, local = block_rows(layout.backend, name, item)
-        local = layout.take(local, source)
+        pieces = [block_rows(layout.backend, name, piece) for piece in _pieces(item)]
+        local = np.hstack([layout.take(own, source) for source, own in pieces])
     else:
         _refuse_oversized(name, layout, columns)
         local = _own_rows(item, layout)

@@ -115,13 +115,13 @@ def _analysed(
             order, max_error = checked_request(*request) if request else (None, None)
         require_agreement(backend, {"order": order, "max_error": max_error})
         options: Options = checked_options(backend, keywords)
-        equations, D = gramian_equations(backend, system if request else system | {"D": None}, notes.append)
+        system |= {} if request else {"D": None}
+        equations, D = gramian_equations(backend, system | options.own_solver, notes.append)
         journals = [Journal(notes=notes), Journal()]
         analysis = analyse(equations, options, journals, Clock(options.max_time), order, max_error, D)
         as_bv, layouts, model = any(map(is_petsc, system.values())), equations[0].layouts, analysis.model
         if analysis.outcome.stop and (options.check or (request and not model)):
-            gramians = [analysis.outcome.gramian(index) for index in range(2)]
-            raise ConvergenceError(exported(analysis.failure(gramians), layouts, as_bv))
+            raise ConvergenceError(exported(analysis.failure(), layouts, as_bv))
         if model:
             left, right = (caller_factors.exported(layouts[0], rows, as_bv) for rows in (model.left, model.right))
             model = replace(model, left=left, right=right, dt=dt)

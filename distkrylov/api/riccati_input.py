@@ -15,7 +15,7 @@ from ..equations.riccati import Riccati
 from ..errors import InputError
 from ..linalg.tall import adjoint, hermitian_part, inner
 from ..pencils.index_one import row_sizes
-from .inputs import Adjoint, build_equation, further_block, is_petsc
+from .inputs import PENCIL, Adjoint, build_equation, further_block, is_petsc
 from .system_input import Note, admit_complex, with_regular_mass
 
 #: A feed-through below this share of its terms is rounding.
@@ -26,7 +26,7 @@ LEFT_OUT = "The cost is that of C x without it, as in the equation"
 def riccati_equation(backend: Backend, system: dict[str, Any], note: Note, trans: bool = True) -> Equation:
     """From A, B, C and perhaps E, R and K0. Without `trans`, A and E are those of the dual. Collective."""
     admit_complex(backend, system)
-    inputs = {name: system[name] for name in "AE" if name in system} | {"C": Adjoint(system["C"])}
+    inputs = {name: system[name] for name in PENCIL if name in system} | {"C": Adjoint(system["C"])}
     given = build_equation(backend, inputs, trans, note, label="C*")
     layout, group = given.layouts[0], backend.group
     B = further_block("B", system["B"], layout, note)
@@ -54,7 +54,7 @@ def riccati_equation(backend: Backend, system: dict[str, Any], note: Note, trans
             raise InputError("K0 feeds algebraic states back: give one that is zero in the zero columns of E")
     inverse = la.solve_triangular(root, np.eye(width), lower=True)
     G = np.asfortranarray(B @ adjoint(inverse))
-    parts = equation.operators, equation.masses, equation.factors, equation.core
+    parts = equation.pencils, equation.factors, equation.core
     return Riccati(*parts, G, start, inverse, given.masses[0])
 
 

@@ -81,6 +81,9 @@ def solve_sylvester(
         Called on every rank with each `Progress`. A true result on any rank stops the solve.
     check : bool
         With False, a solution that misses `tol` is returned instead of raised.
+    shifted_solver
+        Your own solver: `f(shift)` returns `solve(B, adjoint=False)` for A + shift · E. Here it is a pair, for A and
+        for B, either of which may be None.
     **options
         max_restarts, compress_tol, inner, pc, inner_tol, check_every, checkpoint, checkpoint_every
         and max_time. docs/python.md describes them.
@@ -248,7 +251,7 @@ def _solve(inputs: dict[str, Any], build: Callable[..., Equation], comm: Any, ke
     with open_backend(inputs, comm) as backend:
         options = checked_options(backend, keywords)
         journal, notes = Journal(), list[str]()
-        equation = build(backend, inputs, note=notes.append)
+        equation = build(backend, inputs | options.own_solver, note=notes.append)
         as_bv = any(is_petsc(item) for item in inputs.values())
         solution = exported(
             solve_equation(equation, options, journal, Clock(options.max_time)), equation.layouts, as_bv

@@ -17,7 +17,8 @@ from ..errors import InputError
 from ..linalg.tall import inner
 from ..pencils.index_one import regularised
 from ..runtime.options import checked_number
-from .inputs import Adjoint, Distributed, build_equation, is_petsc, shape_of
+from ..systems.gramian_problem import GRAMIANS
+from .inputs import PENCIL, Adjoint, Distributed, build_equation, is_petsc, shape_of
 
 Note = Callable[[str], None]
 
@@ -58,31 +59,30 @@ def sampling_time(system: dict[str, Any]) -> float | None:
 def admit_complex(backend: Backend, system: dict[str, Any]) -> None:
     """One complex part makes all of them complex, so the embedded back end must know before it takes the first."""
     for name, item in system.items():
-        if backend.name == "serial" and name not in ("D", "dt"):
+        if backend.name == "serial" and name not in ("D", "dt", "shifted_solver"):
             with suppress(ValueError):  # a ragged list is refused later
                 backend.admit(name, np.dtype(complex if np.iscomplexobj(item) else float))
 
 
-def gramian_equation(backend: Backend, system: dict[str, Any], gramian: str, note: Note = lambda _: None) -> Equation:
+def gramian_equation(backend: Backend, system: dict[str, Any], gramian: str, note: Note) -> Equation:
     """Collective."""
     return with_regular_mass(_as_given(backend, system, gramian, note), note)[0]
 
 
-def gramian_equations(
-    backend: Backend, system: dict[str, Any], note: Note = lambda _: None
-) -> tuple[list[Equation], np.ndarray]:
+def gramian_equations(backend: Backend, system: dict[str, Any], note: Note) -> tuple[list[Equation], np.ndarray]:
     """Both, so that neither is solved before all the input has been checked; and the feed-through. Collective."""
     admit_complex(backend, system)
     with backend.group.together():
         _refuse_feedthrough_as_mass(system)
-    inputs, outputs = (_as_given(backend, system, gramian, note) for gramian in ("controllability", "observability"))
+    inputs, outputs = (_as_given(backend, system, gramian, note) for gramian in GRAMIANS)
     with backend.group.together():
         D = _feedthrough(system.get("D"), outputs.factors[0].shape[1], inputs.factors[0].shape[1])
     inputs, direct = with_regular_mass(inputs, note)
     if direct is not None:
-        A, E = (M.adjoint(name) for name, M in inputs.parts().items())
-        A.is_movable, E.is_movable = inputs.operators[0].is_movable, inputs.operators[0].is_movable
-        outputs = replace(outputs, operators=[A], masses=[E])
+        adjoint = inputs.pencils[0].adjoint()
+        for M in filter(None, (adjoint.A, adjoint.E)):
+            M.is_movable = inputs.operators[0].is_movable
+        outputs = replace(outputs, pencils=[adjoint])
         through = backend.group.sum(inner(outputs.factors[0], direct))
         D = D + (through if through.imag.any() else through.real)
     return [inputs, outputs], D
@@ -90,18 +90,17 @@ def gramian_equations(
 
 def with_regular_mass(equation: Equation, note: Note) -> tuple[Equation, np.ndarray | None]:
     """The equation of a descriptor system once its block's direct part in the states is out; and that. Collective."""
-    (A,), (E,), (block,) = equation.operators, equation.masses, equation.factors
-    if not E or not (regular := regularised(A, E, block, equation.discrete)):
+    if not (regular := regularised(equation.pencils[0], equation.factors[0], equation.discrete)):
         return equation, None
     note(
         f"E is singular: the system is taken as a descriptor system of index 1, with {regular.constraints} constraints"
     )
-    return replace(equation, operators=[regular.A], masses=[regular.E], factors=[regular.block]), regular.direct
+    return replace(equation, pencils=[regular.pencil], factors=[regular.block]), regular.direct
 
 
 def _as_given(backend: Backend, system: dict[str, Any], gramian: str, note: Note) -> Equation:
     observability = gramian == "observability"
-    inputs = {name: system[name] for name in "AE" if name in system}
+    inputs = {name: system[name] for name in PENCIL if name in system}
     inputs["C"] = Adjoint(system["C"]) if observability else system["B"]
     with backend.group.together():
         discrete = sampling_time(system) is not None

@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 import sys
 from collections.abc import Callable
-from typing import Literal, Protocol, TypeAlias, TypedDict
+from typing import Any, Literal, Protocol, TypeAlias, TypedDict
 
 from numpy.typing import ArrayLike
 
@@ -55,6 +55,8 @@ class StateSpace(Protocol):
 Local: TypeAlias = ArrayLike | Shaped
 Matrix: TypeAlias = Local | PetscObject
 Communicator: TypeAlias = MpiCommunicator | PetscCommunicator
+#: Takes a real or complex shift, and returns `solve(B, adjoint=False)`.
+ShiftedSolver: TypeAlias = Callable[[Any], Callable[..., Any]]
 
 
 class SolveOptions(TypedDict, total=False):
@@ -77,3 +79,4 @@ class SolveOptions(TypedDict, total=False):
     callback: Callable[[Progress], object] | None
     check: bool | None
     threads: int | None
+    shifted_solver: ShiftedSolver | tuple[ShiftedSolver | None, ShiftedSolver | None] | None

@@ -75,6 +75,10 @@ class Backend(ABC):
         """The value of the PETSc option -inner_<name>."""
         return None
 
+    def factor_complex(self, rows: sp.csr_matrix, entries: float) -> Solver | None:
+        """Factor a complex matrix on a real back end. None if its real form, of twice the size, does better."""
+        return None
+
     @abstractmethod
     def admit(self, name: str, dtype: np.dtype) -> None:
         """Prepare for input of this type, or raise `InputError` if it would be truncated."""

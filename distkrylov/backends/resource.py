@@ -22,6 +22,11 @@ class Resource:
     def release(self) -> None:
         """Give back what the resource holds."""
 
+    @property
+    def is_held(self) -> bool:
+        """False once it has been freed, as by the end of the `scope` in which it was made."""
+        return id(self) in self.backend.resources
+
     def free(self) -> None:
         if self.backend.resources.pop(id(self), None) is not None:
             self.release()

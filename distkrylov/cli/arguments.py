@@ -131,6 +131,7 @@ def solver_parser(name: str, description: str | None, add_own_flags: Callable[[P
     add = parser.add_argument_group("inner solves").add_argument
     add("--inner", choices=INNER_SOLVERS, help="linear solver in EKSM and ADI (direct, or multigrid on large models)")
     add("--pc", help="its preconditioner: multigrid, ilu, jacobi, none, or any of PETSc's")
+    add("--shifted-solver", nargs="+", metavar="MODULE:NAME", help="your own instead; for --B a second, or none")
     add("--inner-tol", type=float, metavar="TOL", help="its tolerance (tol/100)")
 
     add = parser.add_argument_group("where it runs").add_argument

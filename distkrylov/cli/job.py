@@ -3,9 +3,7 @@
 from __future__ import annotations
 
 import argparse
-import json
 from os.path import realpath
-from pathlib import Path
 
 from ..api.solve import checked_options
 from ..backends import Backend
@@ -16,10 +14,9 @@ from ..runtime.options import Options
 from ..solution import Solution
 from ..state.clock import Clock
 from ..state.journal import Journal
-from ..store.results import open_output
 from .arguments import reduces, solver_keywords
 from .display import Display, summary_text
-from .results import checkpoint_hint, status_of, store
+from .results import claim_output, conclude, store
 from .sources import load_equation
 
 
@@ -38,14 +35,10 @@ def run_job(backend: Backend, args: argparse.Namespace, started: float) -> int:
         finally:
             display.clear()
 
-    output = open_output(backend, args.out, [Path(args.checkpoint)] if args.checkpoint else []) if args.out else None
-    equation = load_equation(backend, args, display.note)
-    solution = solve_shown(equation, options, display, clock)
-    head = store(output, equation, solution, args, {})
-    if backend.group.rank == 0:
-        text = "\n".join([summary_text(head), *checkpoint_hint(args, solution)])
-        print(json.dumps(head) if args.json else text, flush=True)
-    return status_of(solution)
+    output = claim_output(backend, args, args.out)
+    equation = load_equation(backend, args, options, display.note)
+    head = store(output, equation, solve_shown(equation, options, display, clock), args, {})
+    return conclude(backend, args, head, [summary_text(head)])
 
 
 def solve_shown(equation: Equation, options: Options, display: Display, clock: Clock) -> Solution:

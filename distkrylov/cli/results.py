@@ -3,13 +3,16 @@
 from __future__ import annotations
 
 import argparse
+import json
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
+from ..backends import Backend
 from ..equations.base import Equation
 from ..records import Reason
 from ..solution import Solution, summary, write_result
-from ..store.results import Output
+from ..store.results import Output, open_output
 from . import launch
 from .sources import describe_source
 
@@ -26,13 +29,17 @@ def store(
     return head
 
 
-def status_of(solution: Solution) -> int:
-    if solution.converged:
+def claim_output(backend: Backend, args: argparse.Namespace, path: str | Path | None) -> Output | None:
+    """Collective."""
+    return open_output(backend, path, [Path(args.checkpoint)] if args.checkpoint else []) if path else None
+
+
+def conclude(backend: Backend, args: argparse.Namespace, head: dict[str, Any], lines: list[str]) -> int:
+    """Print the summary `head`, or these lines for it. Returns the exit status."""
+    continues = head["checkpointed"] and not head["converged"]
+    lines = lines + [f"The same command continues from the checkpoint in {args.checkpoint}"] * continues
+    if backend.group.rank == 0:
+        print(json.dumps(head) if args.json else "\n".join(lines), flush=True)
+    if head["converged"]:
         return launch.CONVERGED
-    resumable = solution.reason is Reason.TIME_LIMIT and solution.checkpointed
-    return launch.CHECKPOINTED if resumable else launch.NOT_CONVERGED
-
-
-def checkpoint_hint(args: argparse.Namespace, solution: Solution) -> list[str]:
-    continues = args.checkpoint and solution.checkpointed and not solution.converged
-    return [f"The same command continues from the checkpoint in {args.checkpoint}"] if continues else []
+    return launch.CHECKPOINTED if continues and head["reason"] == Reason.TIME_LIMIT else launch.NOT_CONVERGED

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import argparse
-import json
 from pathlib import Path
 from typing import Any
 
@@ -11,24 +10,24 @@ from ..api.system_input import gramian_equations, sampling_time
 from ..backends import Backend
 from ..records import Reason
 from ..runtime.options import Options
-from ..solution import Solution, summary
+from ..solution import summary
 from ..state.clock import Clock
 from ..state.journal import Journal
-from ..store.results import environment, open_output
+from ..store.results import environment
 from ..systems.analysis import Analysis, analyse
-from ..systems.krylov_gramians import GRAMIANS
+from ..systems.gramian_problem import GRAMIANS
 from ..systems.reduced_model import model_summary, write_model
 from . import launch
 from .display import Display, model_text, summary_text, values_text
-from .results import checkpoint_hint, status_of, store
+from .results import claim_output, conclude, store
 from .sources import describe_source, load_system
 
 
 def run_hankel(backend: Backend, args: argparse.Namespace, options: Options, display: Display, clock: Clock) -> int:
     """Returns the exit status. Collective."""
-    beside = [Path(args.checkpoint)] if args.checkpoint else []
-    outputs = [open_output(backend, _part_of(args.out, name), beside) if args.out else None for name in GRAMIANS]
-    equations, _ = gramian_equations(backend, load_system(backend, args, "BC", display.note), display.note)
+    outputs = [claim_output(backend, args, args.out and _part_of(args.out, name)) for name in GRAMIANS]
+    system = load_system(backend, args, "BC", display.note)
+    equations, _ = gramian_equations(backend, system | options.own_solver, display.note)
     analysis = analyse(equations, options, _journals(display), clock)
     gramians = [analysis.outcome.gramian(index) for index in range(2)]
     display.clear()
@@ -47,19 +46,19 @@ def run_hankel(backend: Backend, args: argparse.Namespace, options: Options, dis
     head = summary(worst, backend) | values | {"notes": list(dict.fromkeys(gramians[0].notes + gramians[1].notes))}
     lines = [f"{name}: {summary_text(part)}" for name, part in parts.items()]
     lines += [values_text(values["hsv"], estimate.error)] if values else []
-    _print(backend, args, head | parts, lines + checkpoint_hint(args, worst))
+    status = conclude(backend, args, head | parts, lines)
     # A Gramian that is not written need not be representable to tol in the user's units.
     excused = not args.out and all(x.converged or x.reason is Reason.ROUNDING for x in gramians)
     if analysis.outcome.stop or not (worst.converged or excused):
-        return status_of(worst)
+        return status
     return launch.NOT_CONVERGED if analysis.shortfalls else launch.CONVERGED
 
 
 def run_reduction(backend: Backend, args: argparse.Namespace, options: Options, display: Display, clock: Clock) -> int:
     """Returns the exit status. Collective."""
-    output = open_output(backend, args.out, [Path(args.checkpoint)] if args.checkpoint else []) if args.out else None
+    output = claim_output(backend, args, args.out)
     system = load_system(backend, args, "BCD", display.note)
-    equations, D = gramian_equations(backend, system, display.note)
+    equations, D = gramian_equations(backend, system | options.own_solver, display.note)
     journals, started = _journals(display), clock.seconds
     analysis = analyse(equations, options, journals, clock, args.reduce, args.max_error, D)
     display.clear()
@@ -73,12 +72,7 @@ def run_reduction(backend: Backend, args: argparse.Namespace, options: Options, 
         write_model(output, model, bases, head | {"settings": describe_source(args) | options.settings()})
     lines = [model_text(head)] if model else [head["message"]]
     lines += [values_text(head["hsv"], head["hsv_error"])] if model and args.hsv else []
-    if stop:
-        failure: Solution = analysis.failure([analysis.outcome.gramian(index) for index in range(2)])
-        _print(backend, args, head | {"checkpointed": failure.checkpointed}, lines + checkpoint_hint(args, failure))
-        return status_of(failure)
-    _print(backend, args, head, lines)
-    return launch.CONVERGED if head["converged"] else launch.NOT_CONVERGED
+    return conclude(backend, args, head, lines)
 
 
 def _reduction_summary(analysis: Analysis, journals: list[Journal]) -> dict[str, Any]:
@@ -96,17 +90,14 @@ def _reduction_summary(analysis: Analysis, journals: list[Journal]) -> dict[str,
         **(model_summary(model) if model else {"notes": journals[0].notes}),
         "iterations": max(journal.stats.iterations for journal in journals),
         **{name: sum(getattr(journal.stats, name) for journal in journals) for name in counters},
+        "resumed_from": journals[0].resumed_from,
+        "checkpointed": any(journal.checkpointed for journal in journals),
         "phase_seconds": journals[0].stats.phase_seconds,
     }
 
 
 def _journals(display: Display) -> list[Journal]:
     return [Journal(display, notes=list(display.notes)), Journal(display)]
-
-
-def _print(backend: Backend, args: argparse.Namespace, head: dict[str, Any], lines: list[str]) -> None:
-    if backend.group.rank == 0:
-        print(json.dumps(head) if args.json else "\n".join(lines), flush=True)
 
 
 def _part_of(out: str, gramian: str) -> Path:

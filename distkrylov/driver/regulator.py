@@ -10,7 +10,7 @@ import scipy.linalg as la
 
 from ..errors import InputError
 from ..methods import METHODS
-from ..pencils.closed_loop import MARGIN, ClosedLoop
+from ..pencils.feedback import MARGIN, Feedback
 from ..records import Reason, Stop
 from ..solution import is_far_from_psd
 from ..state.run import Run
@@ -22,7 +22,7 @@ STALLED = 40
 NEAR_ROUNDING = 100.0
 
 
-def check_start(run: Run, loop: ClosedLoop) -> None:
+def check_start(run: Run, loop: Feedback) -> None:
     """Collective."""
     assert loop.start is not None
     if not run.problem.scale:
@@ -31,7 +31,7 @@ def check_start(run: Run, loop: ClosedLoop) -> None:
         raise InputError(f"K0 does not stabilise: A - B K0 has the eigenvalue {_named(mode)}")
 
 
-def newton_step(run: Run, loop: ClosedLoop) -> Stop | None:
+def newton_step(run: Run, loop: Feedback) -> Stop | None:
     """Make X the cost of the feedback to start from. Its own feedback stabilises too (Kleinman). Collective."""
     assert loop.start is not None
     equation, iterate = run.problem.equation, run.iterate
@@ -52,7 +52,7 @@ def newton_step(run: Run, loop: ClosedLoop) -> Stop | None:
 
 
 @contextmanager
-def _held(run: Run, loop: ClosedLoop) -> Iterator[None]:
+def _held(run: Run, loop: Feedback) -> Iterator[None]:
     """Meanwhile the residual is that of another equation, so no checkpoint is saved."""
     assert loop.start is not None
     saving = run.on_boundary, run.boundary_is_due
@@ -64,7 +64,7 @@ def _held(run: Run, loop: ClosedLoop) -> Iterator[None]:
         (run.on_boundary, run.boundary_is_due), loop.is_held = saving, False
 
 
-def unreachable_mode(run: Run, loop: ClosedLoop) -> Stop | None:
+def unreachable_mode(run: Run, loop: Feedback) -> Stop | None:
     """After a failure, look for the cause that no method can get round. Collective."""
     mode = _mode_under(np.zeros_like(loop.G), run, loop)
     return _unstable(mode) if mode and mode.reach < UNREACHED else None
@@ -73,7 +73,7 @@ def unreachable_mode(run: Run, loop: ClosedLoop) -> Stop | None:
 class StallWatch:
     """Such a mode holds the residual up. A method would take hundreds of steps to give up, so this looks sooner."""
 
-    def __init__(self, run: Run, loop: ClosedLoop) -> None:
+    def __init__(self, run: Run, loop: Feedback) -> None:
         self.run, self.loop = run, loop
         self._steps, self._level, self._has_looked = 0, np.inf, False
 
@@ -87,7 +87,7 @@ class StallWatch:
                 raise stop
 
 
-def _mode_under(K: np.ndarray, run: Run, loop: ClosedLoop) -> Mode | None:
+def _mode_under(K: np.ndarray, run: Run, loop: Feedback) -> Mode | None:
     """A confirmed one that does not decay under this feedback."""
     present = loop.K
     loop.set(K)
@@ -120,7 +120,7 @@ def verdict(run: Run, residual: float) -> Stop | None:
     return None
 
 
-def finer_tolerance(run: Run, loop: ClosedLoop, residual: float) -> float | None:
+def finer_tolerance(run: Run, loop: Feedback, residual: float) -> float | None:
     """The residual at which K should have half the digits that were asked for, unless it has them. Collective."""
     run.linearize()
     error, wanted = feedback_error(run, loop, residual, loop.K), run.options.tol**0.5
@@ -129,7 +129,7 @@ def finer_tolerance(run: Run, loop: ClosedLoop, residual: float) -> float | None
     return max(residual * wanted / error / 3, NEAR_ROUNDING * run.iterate.rounding_floor / 2)
 
 
-def feedback_error(run: Run, loop: ClosedLoop, residual: float, untrimmed: np.ndarray) -> float | None:
+def feedback_error(run: Run, loop: Feedback, residual: float, untrimmed: np.ndarray) -> float | None:
     """Relative. K was `untrimmed` at this residual, before the solution lost its last columns. Collective."""
     run.linearize()
     settling = 0.0 if run.method == "dense" or not loop.size else loop.error(residual)

@@ -51,7 +51,7 @@ def has_no_solution(problem: Problem, iterate: Iterate, options: Options) -> boo
             return False
         blur = BLUR * (sides[0].speed + sides[-1].speed)
         nearest = np.unravel_index(np.argmin(gaps), gaps.shape)
-        if not all(side.can_factor_cheaply and inner_kind(side, options) == "direct" for side in sides):
+        if not all(side.solves_cheaply and inner_kind(side, options) == "direct" for side in sides):
             # Without a solver to confirm the mode, X must at least have grown as only a singular equation's does.
             return bool(gaps[nearest] <= blur and iterate.rounding_floor > EPS**0.5)
         ends = list(zip((sides[0], sides[-1]), (pairs[0], pairs[-1]), nearest, strict=True))

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
+from itertools import islice
 
 import numpy as np
 
@@ -22,7 +23,7 @@ from ..state.clock import Clock
 from ..state.journal import Journal
 from ..state.problem import Problem
 from ..state.run import Run
-from .checkpoints import Checkpoints
+from .checkpoints import SolutionCheckpoints
 from .environment import in_better_order, working
 from .iterative_refinement import SYMPTOMS, Refinement
 
@@ -110,7 +111,9 @@ def _begun(
     refinement, iterate = Refinement(run), run.iterate
     if start and problem.scale:
         units = scalings[0].columns[:, None] if scalings else 1.0
-        for block in start.blocks:
+        blocks = iter(start.blocks)
+        for first in blocks:  # each sum costs the cube of its rank, so it takes as many columns as it has
+            block = np.hstack([first, *islice(blocks, iterate.solution.rank // max(first.shape[1], 1))])
             part, identity = Correction(np.asfortranarray(block / units), block.shape[1]), np.eye(block.shape[1])
             iterate.solution.add(
                 [part], identity / problem.scale, 0.0 if scalings else iterate.account.solution_tol / 8
@@ -120,7 +123,7 @@ def _begun(
         yield refinement
         return
     units_of_states = [scaling.columns for scaling in scalings] if scalings else None
-    with Checkpoints(options, given, units_of_states, problem, iterate, journal, clock) as checkpoints:
+    with SolutionCheckpoints(options, given, units_of_states, problem, iterate, journal, clock) as checkpoints:
         if journal.resumed_from is not None:
             run.restarts_before = journal.stats.restarts
             journal.stats.restarts += bool(iterate.width)

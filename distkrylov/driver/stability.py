@@ -7,7 +7,7 @@ a mode whose own residual confirms it counts, since a stable matrix can have uns
 from __future__ import annotations
 
 from collections.abc import Iterator
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -15,11 +15,12 @@ import scipy.linalg as la
 
 from ..linalg.gram_schmidt import Basis
 from ..linalg.tall import adjoint, combine, inner, probe_block, row_norms
+from ..linear_solvers.inner_solver import Effort
+from ..linear_solvers.multigrid_solver import multigrid_scratch
 from ..methods.auto import DENSE_FIRST, EXTENDED
 from ..methods.dense import collect, entries
 from ..pencils.inverse import Inverse, inner_kind, uses_multigrid
 from ..pencils.modes import BLUR
-from ..pencils.multigrid_solver import multigrid_scratch
 from ..pencils.side import Side
 from ..records import Stop
 from ..runtime.meter import phase
@@ -63,7 +64,7 @@ def search(side: Side, options: Options, columns: int, slow_rate: float, method:
         if side.layout.size <= DENSE_FIRST or method == "dense":
             return _all_modes(side)
         has_factored = method in ("adi", *EXTENDED) and side.stats.factorizations > 0
-        is_direct = inner_kind(side, options) == "direct" and (has_factored or side.can_factor_cheaply)
+        is_direct = inner_kind(side, options) == "direct" and (has_factored or side.solves_cheaply)
         can_solve = is_direct or uses_multigrid(side, options)
         space = _Space(side, options, max(4 * KEPT, min(COLUMNS, columns // 3)))
         poles = list(_poles(slow_rate, side.speed)) if can_solve else [None] * CYCLES
@@ -128,17 +129,18 @@ class _Space:
         if restart or basis.spare().shape[1] < min(steps, 2 * KEPT):
             self._restart()
         # A solve that fails or is interrupted only leaves the search coarser.
-        with suppress(Stop), side.backend.scope():
+        with suppress(Stop), ExitStack() as stack:
             if pole is not None:
-                inverse = Inverse(side, replace(self.options, inner_tol=accuracy), -complex(pole))
-                wanted = multigrid_scratch([side], self.loop.G.shape[1])
-                scratch = inverse.layout.allocate(0 if inverse.is_direct else wanted).array
+                inverse = stack.enter_context(Inverse(side, replace(self.options, inner_tol=accuracy), -complex(pole)))
+                wanted = multigrid_scratch(side.hermitian, self.loop.G.shape[1])
+                scratch = side.layout.allocate(0 if inverse.is_direct else inverse.parts * wanted)
+                effort = Effort(stack.enter_context(scratch).array)
             for _ in range(steps):
                 last = slice(basis.size - 1, basis.size)
                 if pole is None:
                     side.solve_mass(x := self.images.array[:, last].copy(order="F"))
                 else:
-                    x = inverse.solve_complex(side.times_mass(basis.columns[:, last]), scratch)
+                    x = inverse.solve(side.times_mass(basis.columns[:, last]), effort)
                 if not self._add(x):
                     break
                 self.steps += 1
@@ -150,7 +152,7 @@ class _Space:
         if not len(values) or values[0].real < -BLUR * side.speed:
             return None
         x, image = (columns[:, :size] @ vectors[:, :1] for columns in (self.basis.columns, self.images.array))
-        mass = side.E.times(x) if side.E else x
+        mass = side.times_mass(x)
         residual = self.loop.norm(image - values[0] * mass) / self.loop.norm(mass)
         allowed = min(OF_NORM * side.speed, max(OF_RATE * values[0].real, BLUR * side.speed))
         return Mode(

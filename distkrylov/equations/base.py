@@ -12,7 +12,8 @@ import numpy as np
 from ..backends import Backend, Layout, Operator
 from ..linalg.compress import LowRank
 from ..linalg.symmetry import Form
-from ..pencils.closed_loop import ClosedLoop
+from ..pencils.feedback import Feedback
+from ..pencils.pencil import Pencil
 from ..pencils.reordering import Reordering
 from ..pencils.scaling import Scaling
 from ..pencils.side import Side
@@ -26,7 +27,7 @@ UNDRIVEN = 1e-13
 class Equation(ABC):
     """An equation in X = L Σ R*, with a side for each of L and R, or one side if X is Hermitian.
 
-    Each side has an operator, perhaps a mass matrix, and this rank's rows of its factor of the right-hand side,
+    Each side has a pencil, and this rank's rows of its factor of the right-hand side,
     which is factors[0] core factors[-1]*. The right side holds the adjoints of the coefficients that stand right of X.
     """
 
@@ -38,13 +39,20 @@ class Equation(ABC):
     #: Whether A is a step in time, and not a rate.
     discrete: ClassVar[bool] = False
 
-    operators: list[Operator]
-    masses: list[Operator | None]
+    pencils: list[Pencil]
     factors: list[np.ndarray]
     core: np.ndarray
     #: If its rows are not in the caller's order: that equation, and each side's way from it.
     unordered: Equation | None = field(default=None, kw_only=True)
     orders: Sequence[Reordering | None] = field(default=(), kw_only=True)
+
+    @property
+    def operators(self) -> list[Operator]:
+        return [pencil.A for pencil in self.pencils]
+
+    @property
+    def masses(self) -> list[Operator | None]:
+        return [pencil.E for pencil in self.pencils]
 
     @property
     def backend(self) -> Backend:
@@ -67,7 +75,7 @@ class Equation(ABC):
         """One in continuous time with the same solution and the same residual, for shifted solves. Collective."""
         return self
 
-    def loop(self) -> ClosedLoop | None:
+    def loop(self) -> Feedback | None:
         """A new open loop, if the equation has a feedback. Collective."""
         return None
 
@@ -85,11 +93,9 @@ class Equation(ABC):
 
     def scaled(self, scalings: Sequence[Scaling]) -> Equation:
         """The same equation in other units. Collective."""
-        pairs = list(zip(self.operators, self.masses, scalings, strict=True))
         return replace(
             self,
-            operators=[A.scaled(s.rows, s.columns) for A, _, s in pairs],
-            masses=[E and E.scaled(s.rows, s.columns) for _, E, s in pairs],
+            pencils=[pencil.scaled(s.rows, s.columns) for pencil, s in zip(self.pencils, scalings, strict=True)],
             factors=[np.asfortranarray(s.rows[:, None] * F) for s, F in zip(scalings, self.factors, strict=True)],
         )
 
@@ -99,8 +105,7 @@ class Equation(ABC):
             return self
         return replace(
             self,
-            operators=[order.operator(A) if order else A for order, A in zip(orders, self.operators, strict=True)],
-            masses=[order.operator(E) if order and E else E for order, E in zip(orders, self.masses, strict=True)],
+            pencils=[P.reordered(order) if order else P for order, P in zip(orders, self.pencils, strict=True)],
             factors=[order.block(F) if order else F for order, F in zip(orders, self.factors, strict=True)],
             unordered=self,
             orders=orders,

@@ -18,7 +18,7 @@ from ..linalg.small_riccati import newton_step, stabilising_solution
 from ..linalg.small_solvers import is_blown_up
 from ..linalg.symmetry import Form
 from ..linalg.tall import adjoint, combine, inner
-from ..pencils.closed_loop import ClosedLoop
+from ..pencils.feedback import Feedback
 from ..pencils.reordering import Reordering
 from ..pencils.scaling import Scaling
 from ..pencils.side import Side
@@ -53,8 +53,8 @@ class Riccati(Lyapunov):
     def blocks(self) -> dict[str, np.ndarray]:
         return {"B or R": self.G}
 
-    def loop(self) -> ClosedLoop:
-        return ClosedLoop(self.layouts[0], self.G, self.start)
+    def loop(self) -> Feedback:
+        return Feedback(self.layouts[0], self.G, self.start)
 
     def feedback(self, factor: np.ndarray, core: np.ndarray) -> np.ndarray:
         XG = self._times_inputs(factor, core)

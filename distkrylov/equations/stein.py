@@ -10,7 +10,8 @@ import scipy.linalg as la
 from ..backends.sums import weighted_sum
 from ..linalg.small_solvers import is_blown_up
 from ..linalg.symmetry import Form, sandwich
-from ..linalg.tall import adjoint
+from ..linalg.tall import EPS, adjoint
+from ..pencils.pencil import Change
 from ..pencils.side import Side
 from ..records import Reason, Stop
 from .base import Equation
@@ -32,9 +33,11 @@ class Stein(Lyapunov):
     )
 
     def continuous(self) -> Equation:
-        (A,), (E,) = self.operators, self.masses
-        difference, total = (weighted_sum([(HALF, A), (sign * HALF, E)]) for sign in (-1, 1))
-        return Lyapunov([difference], [total], self.factors, self.core)
+        (pencil,) = self.pencils
+        difference, total = (weighted_sum([(HALF, pencil.A), (sign * HALF, pencil.E)]) for sign in (-1, 1))
+        # At the shift -1 only E is left, which is the old pencil at infinity.
+        change = Change(rows=lambda s: HALF * (1 + s or EPS), shift=lambda s: (s - 1) / (1 + s or EPS))
+        return Lyapunov([pencil.changed(difference, total, change)], self.factors, self.core)
 
     def gaps(self, left: np.ndarray, right: np.ndarray) -> np.ndarray:
         return abs(np.outer(left, right.conj()) - 1)
@@ -54,7 +57,7 @@ class Stein(Lyapunov):
         A, E = matrices[0], np.eye(len(F)) if masses[0] is None else masses[0]
         # -A has the same equation, so an eigenvalue at or near -1 can be turned away from the transform's pole.
         A = max((A, -A), key=lambda M: la.svdvals(M + E)[-1])
-        plain = Lyapunov(self.operators, [None], self.factors, self.core)
+        plain = Lyapunov(self.pencils, self.factors, self.core)
         try:
             inverse = np.linalg.inv(A + E)
             M = inverse @ (A - E)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from ..linalg.tall import gram, probe_block
+from ..linear_solvers.inner_solver import Effort
 from ..pencils.inverse import Inverse
 from ..pencils.modes import BLUR
 from ..pencils.side import Side
@@ -55,8 +56,8 @@ class ExtendedSpace(PolynomialSpace):
 
     def _grows_without_bound(self, side: Side) -> bool:
         """A probe has a share of about 1/√n along a null vector, so it is the second solve that tells."""
-        first = self.inverse.solve_complex(side.of_A.norm * probe_block(side.layout, 1, seed=4))
-        second = self.inverse.solve_complex(side.of_A.norm * first)
+        first = self.inverse.solve(side.of_A.norm * probe_block(side.layout, 1, seed=4))
+        second = self.inverse.solve(side.of_A.norm * first)
         before, after = side.group.sum(gram([first, second])).diagonal().real
         return not after * BLUR**2 < before
 
@@ -80,8 +81,10 @@ class ExtendedSpace(PolynomialSpace):
         basis, width = self.basis, self.width
         seeds = self.side.times_mass(basis.columns[:, self._seed])
         count = seeds.shape[1]
+        self.side.stats.inner_solves += bool(count)
         try:
-            self.inverse.solve(seeds, basis.spare(count), scratch=basis.spare()[:, count:])
+            if count:
+                basis.spare(count)[:] = self.inverse.solve(seeds, Effort(basis.spare()[:, count:]))
         finally:
             self.budget.hold(self, basis.size + count + self.inverse.solver.used_scratch)
         basis.extend(count)

@@ -9,7 +9,7 @@ import scipy.linalg as la
 
 from ..linalg.running_sum import Correction
 from ..linalg.tall import EPS, adjoint, combine, hermitian_part, inner
-from ..pencils.closed_loop import ClosedLoop
+from ..pencils.feedback import Feedback
 from ..pencils.side import Side
 from ..runtime.meter import phase
 from ..state.budget import Budget
@@ -92,7 +92,7 @@ class PanelSpace(PolynomialSpace):
     def peek(self, coefficients: np.ndarray) -> np.ndarray | None:
         return super().peek(self._in_stored_columns(coefficients))
 
-    def _inputs(self, loop: ClosedLoop) -> np.ndarray:
+    def _inputs(self, loop: Feedback) -> np.ndarray:
         stored = super()._inputs(loop)
         return adjoint(self._in_stored_columns(np.eye(self.closed, dtype=stored.dtype))) @ stored
 

@@ -8,7 +8,7 @@ from ..backends import Resource
 from ..linalg.gram_schmidt import Basis, Extension
 from ..linalg.running_sum import Correction
 from ..linalg.tall import adjoint, combine
-from ..pencils.closed_loop import ClosedLoop
+from ..pencils.feedback import Feedback
 from ..pencils.side import Side
 from ..runtime.meter import phase
 from ..state.budget import Budget
@@ -96,7 +96,7 @@ class PolynomialSpace(Resource):
         loop = self.side.loop
         return None if not loop or loop.is_held else self._inputs(loop)
 
-    def _inputs(self, loop: ClosedLoop) -> np.ndarray:
+    def _inputs(self, loop: Feedback) -> np.ndarray:
         with phase("projected"):
             return adjoint(loop.seen(self.basis.columns[:, : self.closed]))
 

@@ -11,7 +11,7 @@ from ..kernels.sweep import team_for
 from ..linalg.gram_schmidt import Extension
 from ..linalg.running_sum import Correction
 from ..linalg.tall import accumulate, adjoint, combine
-from ..pencils.closed_loop import ClosedLoop
+from ..pencils.feedback import Feedback
 from ..pencils.side import Side
 from ..runtime.meter import phase
 from ..state.budget import Budget
@@ -75,7 +75,7 @@ class WindowedSpace(PolynomialSpace):
             self._second_pass(coefficients, block)
         return Correction(block.array, width, block)
 
-    def _inputs(self, loop: ClosedLoop) -> np.ndarray:
+    def _inputs(self, loop: Feedback) -> np.ndarray:
         return adjoint(np.hstack(self._seen))
 
     def _second_pass(self, coefficients: np.ndarray, block: Block) -> None:

@@ -125,6 +125,14 @@ def row_norms(X: np.ndarray) -> np.ndarray:
     return np.sqrt(np.einsum("ij,ij->i", X.conj(), X).real)
 
 
+def sketch(X: np.ndarray, columns: int) -> np.ndarray:
+    """At most so many fixed random combinations of X's columns, for which Y Y* is about X X*."""
+    if X.shape[1] <= columns:
+        return X
+    mixture = probe_vector(0, X.shape[1] * columns, seed=9).reshape(-1, columns) * (3 / columns) ** 0.5
+    return (mixture.T @ X.T).T
+
+
 def probe_block(layout: Layout, columns: int, seed: int) -> np.ndarray:
     """This rank's rows of the probe vectors from `seed` on."""
     vectors = [probe_vector(layout.start, layout.stop, seed + j) for j in range(columns)]

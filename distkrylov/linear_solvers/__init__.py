@@ -1,1 +1,1 @@
-"""Linear solvers on plain operators, and a guess at the cost of factoring one."""
+"""Linear solvers for plain matrices, the choice among them, and a guess at the cost of factoring."""

@@ -29,6 +29,8 @@ class BlockKrylov(Solver):
     #: It gives up once its steps have reduced the residual by less than this factor each.
     slowest_rate = 1.0
     max_steps = MAX_STEPS
+    #: The most columns that are solved together, if the scratch would hold more.
+    widest: int | None = None
 
     def __init__(
         self,
@@ -56,7 +58,8 @@ class BlockKrylov(Solver):
             raise Stop(Reason.MEM_MAX, "mem_max leaves no room for the inner solver: raise it")
         self.used_scratch = 0
         while done < B.shape[1]:
-            part = slice(done, done + max(1, room // (3 if self.definite else GMRES_BLOCKS)))
+            fitting = max(1, room // (3 if self.definite else GMRES_BLOCKS))
+            part = slice(done, done + min(fitting, self.widest or fitting))
             self._allowed, self._norms = None if allowed is None else allowed[part], []
             out[:, part] = 0
             if not self.definite:
@@ -65,6 +68,13 @@ class BlockKrylov(Solver):
                 self.definite = False
                 continue
             done = part.stop
+
+    def improve(self, B: np.ndarray, X: np.ndarray, scratch: np.ndarray, allowed: np.ndarray | None) -> None:
+        """The same from a first guess in X."""
+        self.multiply(X, residual := np.empty_like(X, order="F"))
+        np.subtract(B, residual, out=residual)
+        self.solve(residual, correction := np.empty_like(residual), scratch, allowed)
+        X += correction
 
     def _cg(self, B: np.ndarray, X: np.ndarray, scratch: np.ndarray) -> bool:
         """Dubrulle's variant, with the residual kept as Q σ. Returns False if the operator is indefinite.

@@ -10,7 +10,6 @@ from ..linalg.tall import gram, probe_block
 from ..records import SingularMatrix, Stats, Stop
 from ..runtime.meter import phase
 from .block_krylov import BlockKrylov
-from .shifted import shifted
 
 #: The error of a solve with E goes straight into the Arnoldi relation.
 TOLERANCE = 1e-14
@@ -81,7 +80,7 @@ class MassSolver:
         try:
             with phase("factorization"):
                 # A sparse copy, since a factorisation may set options on its matrix.
-                self._solver = self.E.backend.factor(shifted(self.E, None, 0.0, 1.0), self.definite)
+                self._solver = self.E.backend.factor(self.E.backend.matrix(self.E.layout, self.E.rows()), self.definite)
         except SingularMatrix as failure:
             raise SingularMass.of(self.name, failure.advice) from None
         except Stop as failure:

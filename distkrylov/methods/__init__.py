@@ -5,11 +5,12 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass
 
+from ..adi.iteration import LEAST_BLOCKS
 from ..krylov.extended import ExtendedSpace
 from ..krylov.space import PolynomialSpace
 from ..krylov.windowed import WindowedSpace
 from ..state.run import Run
-from .adi import LEAST_BLOCKS, adi
+from .adi import adi
 from .dense import dense
 from .eksm import eksm, restarted_eksm
 from .restarted import restarted

@@ -79,6 +79,8 @@ def plan(run: Run) -> list[Choice]:
     sizes = abs(run.iterate.residual.core.diagonal())
     if options.method != "auto":
         budget.require(options.method, METHODS[options.method].least_blocks, width)
+        if options.method not in ("adi", *EXTENDED) and _brings_solver(sides):
+            run.journal.note(f"{options.method} takes only products, so shifted_solver is not used")
         if options.method == "two-pass" and (loop := run.problem.loop):
             return [Choice("two-pass")] * (loop.start is None) + [Choice("restarted", "it stands in under a feedback")]
         sides = run.problem.continuous.sides if options.method in ("adi", *EXTENDED) else sides
@@ -104,7 +106,7 @@ def inner_solvers(
     method: str, sides: Sequence[Side], sizes: np.ndarray, options: Options, budget: Budget
 ) -> list[Choice]:
     """The ways to run a method that the caller has named. Collective."""
-    if method not in ("adi", *EXTENDED) or not all(side.assembled for side in sides) or _is_iterative(sides, options):
+    if method not in ("adi", *EXTENDED) or not _has_entries(sides) or _is_iterative(sides, options):
         return [Choice(method)]
     task = Task(sides, sizes, options.tol)
     direct = Choice(method, forecast=task.factored_adi() if method == "adi" else replace(task.extended(), vectors=0))
@@ -120,9 +122,11 @@ def inner_solvers(
 
 def shifted_solves(sides: Sequence[Side], sizes: np.ndarray, options: Options, budget: Budget) -> list[Choice]:
     """The ways to run ADI, best first, and polynomial methods in their place if those should be faster. Collective."""
+    if _brings_solver(sides):
+        return [Choice("adi", "a shifted_solver was given")]
     if _is_iterative(sides, options):
         return [Choice("adi", "an iterative inner solver was asked for")]
-    if not all(side.assembled for side in sides):
+    if not _has_entries(sides):
         return [Choice("two-pass", "a coefficient is matrix-free")]
     task = Task(sides, sizes, options.tol**2)  # a factor needs twice the digits of its Gramian
     # Products alone take several rounds from the start, and resolve fewer values.
@@ -137,6 +141,8 @@ def _preferences(run: Run, sizes: np.ndarray) -> Iterator[Choice]:
     sides, budget, options = run.problem.sides, run.budget, run.options
     rows, mass = max(side.layout.size for side in sides), any(side.E for side in sides)
     dense_fits = sum(side.layout.size for side in sides) <= budget.mem_max - budget.set_aside and not options.checkpoint
+    if _brings_solver(sides):
+        yield Choice("adi", "a shifted_solver was given")
     if dense_fits and rows <= (DENSE_FIRST_WITH_MASS if mass else DENSE_FIRST):
         yield Choice("dense", f"the equation has only {rows} rows")
         return
@@ -148,7 +154,7 @@ def _preferences(run: Run, sizes: np.ndarray) -> Iterator[Choice]:
     if _is_iterative(sides, options):
         why = "an iterative inner solver was asked for"
         ranked = [Choice("eksm", why)] * (suits_eksm and options.pc != MULTIGRID) + [Choice("adi", why)]
-    elif not all(side.assembled for side in sides):
+    elif not _has_entries(sides):
         ranked = [Choice("dense", "the right-hand side is so wide that X has full rank")] * (may_be_dense and is_wide)
         # Two-pass's one long cycle would leave nothing to save.
         ranked += [Choice("two-pass", "a coefficient is matrix-free")] * (not options.checkpoint)
@@ -168,7 +174,7 @@ def _preferences(run: Run, sizes: np.ndarray) -> Iterator[Choice]:
     if any(choice.method == "adi" and not choice.multigrid for choice in ranked):
         yield Choice("restarted-eksm", "it needs no shifts")
     yield Choice("restarted", "it needs only products and little memory, and can save checkpoints")
-    if run.problem.loop and not all(side.assembled for side in sides):
+    if run.problem.loop and not _has_entries(sides):
         yield Choice("adi", "its iterative solves need only products too, and it copes with an unstable A")
 
 
@@ -183,7 +189,7 @@ def _ranked(others: list[Choice], task: Task, options: Options, budget: Budget) 
     reasons = [_reason(choice, later) for choice, later in zip(choices, [*choices[1:], None], strict=True)]
     obstacle = sides[0].backend.multigrid_obstacle
     if obstacle and all(map(suits_multigrid, sides)) and 2 * multigrid.seconds < choices[0].seconds > NEGLIGIBLE:
-        reasons[0] += f". Multigrid should be {choices[0].seconds / multigrid.seconds:.0f} times as fast: {obstacle}"
+        reasons[0] += f". Multigrid should be {_as_fast(choices[0].seconds / multigrid.seconds)}: {obstacle}"
     return [replace(choice, why=why) for choice, why in zip(choices, reasons, strict=True)]
 
 
@@ -193,8 +199,12 @@ def _reason(choice: Choice, later: Choice | None) -> str:
     if later is None or later.seconds < choice.seconds:
         return f"{how}it is the best of those that are left"
     rival = "adi with factorisations" if choice.multigrid and later.method == "adi" else later.label
-    ratio = later.seconds / choice.seconds
-    return f"{how}it should be {f'{ratio:.0f} times' if ratio >= 1.5 else 'at least'} as fast as {rival}"
+    return f"{how}it should be {_as_fast(later.seconds / choice.seconds)} as {rival}"
+
+
+def _as_fast(ratio: float) -> str:
+    """A forecast holds to a factor of two near the problems that it was fitted to, and far from them to none."""
+    return "many times as fast" if ratio > 30 else f"{ratio:.0f} times as fast" if ratio >= 1.5 else "at least as fast"
 
 
 def _fits(choice: Choice, sides: Sequence[Side], budget: Budget) -> bool:
@@ -206,7 +216,15 @@ def _fits(choice: Choice, sides: Sequence[Side], budget: Budget) -> bool:
 
 
 def _is_iterative(sides: Sequence[Side], options: Options) -> bool:
-    return any(inner_kind(side, options) != "direct" for side in sides if side.assembled)
+    return any(inner_kind(side, options) != "direct" for side in sides if side.pencil.has_entries)
+
+
+def _has_entries(sides: Sequence[Side]) -> bool:
+    return all(side.pencil.has_entries for side in sides)
+
+
+def _brings_solver(sides: Sequence[Side]) -> bool:
+    return any(side.pencil.brings_solver for side in sides)
 
 
 def _may_use_multigrid(sides: Sequence[Side], options: Options) -> bool:

@@ -1,1 +1,1 @@
-"""The coefficients as the methods use them: counted products, and shifted solves."""
+"""The pencil A + s E of each structure, and one side of an equation at work on it."""

@@ -1,73 +1,77 @@
-"""The feedback of a Riccati equation, in which a side's operator is A - K G* and K is E X G."""
+"""The pencil A - K G* + s E, for blocks K and G of a few columns. It solves by Sherman, Morrison and Woodbury."""
 
 from __future__ import annotations
 
+from dataclasses import replace
+from functools import partial
+
 import numpy as np
 
-from ..backends import Layout
-from ..linalg.tall import accumulate, inner
-from ..runtime.meter import phase
-
-#: The feedback's error is taken to fall as the residual does. On finite elements, beams and random systems it was
-#: up to ten times more than that.
-MARGIN = 30.0
-#: It is judged from the steps whose residual was this many times the last.
-NEAREST, FARTHEST = 10.0, 100.0
+from ..backends import Operator
+from ..linalg.tall import accumulate
+from ..linear_solvers.inner_solver import Effort, InnerSolver, Solve
+from ..records import Reason, SingularMatrix
+from .feedback import Feedback
+from .pencil import Pencil, Wrapping
 
 
-class ClosedLoop:
-    """`G`, `K` and a feedback to `start` from are this rank's rows. Collective."""
+class ClosedLoop(Wrapping):
+    """It follows the feedback as that changes."""
 
-    def __init__(self, layout: Layout, G: np.ndarray, start: np.ndarray | None) -> None:
-        self.group, self.G, self.start = layout.group, G, start
-        self.input_norm = self.norm(G)
-        #: While K is held, the equation is the linear one of that closed loop.
-        self.is_held = False
-        #: Counts the changes of K, for those who keep something that depends on it.
-        self.version = 0
-        #: On rank 0: each estimate of the residual, and by how much K has changed since the one before.
-        self.trail: list[tuple[float, float]] = []
-        #: What truncating the solution has changed in K, where a method can tell.
-        self.lost = 0.0
-        self.set(np.zeros_like(G))
+    def __init__(self, base: Pencil, loop: Feedback) -> None:
+        super().__init__(_Closed(base.A, loop), base.E, base)
+        self.loop = loop
 
-    def set(self, K: np.ndarray) -> None:
-        self.K, self.version = np.asfortranarray(K), self.version + 1
-        self.size = self.norm(K)
+    def solver(self, shift: complex, inner: InnerSolver) -> Solve:
+        """V + Z (I - G* Z)⁻¹ G* V, where V and Z are the open loop's solutions with the block and with K."""
+        solve, loop = self.base.solver(shift, inner), self.loop
+        known = -1, np.zeros((0, 0))
 
-    @property
-    def is_open(self) -> bool:
-        return not self.size
+        def solve_with_gain(dtype: np.dtype, effort: Effort, coefficients: np.ndarray) -> np.ndarray:
+            nonlocal known
+            if effort.allowed is not None:  # Z is only as accurate as its part in the sum needs
+                with np.errstate(divide="ignore", invalid="ignore"):
+                    allowed = np.fmin.reduce(effort.allowed / abs(coefficients), axis=1) / len(coefficients) ** 0.5
+                effort = replace(effort, allowed=np.nan_to_num(allowed, nan=np.inf), is_known=False)
+            if effort.allowed is not None or known[0] != loop.version:
+                known = loop.version, solve(np.asfortranarray(loop.K, dtype), effort)
+            return known[1]
 
-    def add(self, change: np.ndarray) -> float:
-        """Returns the norm of the change."""
-        self.set(self.K + change)
-        return self.norm(change)
-
-    def seen(self, X: np.ndarray) -> np.ndarray:
-        """G* X."""
-        return self.group.sum(inner(self.G, X))
-
-    def subtract(self, X: np.ndarray, out: np.ndarray) -> None:
-        """out -= K G* X."""
-        if not self.is_open and X.shape[1]:
-            with phase("products"):
-                accumulate(out, self.K, -self.seen(X))
-
-    def norm(self, rows: np.ndarray) -> float:
-        return float(self.group.sum([np.linalg.norm(rows) ** 2])[0] ** 0.5)
-
-    def error(self, residual: float) -> float | None:
-        """An estimate of K's absolute error at this residual, from how it has settled. None if it has no past."""
-
-        def estimate() -> float | None:
-            found, since = list[float](), 0.0
-            for earlier, change in reversed(self.trail):
-                if found and earlier > FARTHEST * residual:
+        def closed_solve(B: np.ndarray, effort: Effort) -> np.ndarray:
+            V = solve(B, effort)
+            if loop.is_open:
+                return V
+            coefficients = open_loop = loop.seen(V)
+            for _ in range(2):  # an inexact Z is made for the coefficients that it is expected to get
+                expected, Z = coefficients, solve_with_gain(B.dtype, effort, coefficients)
+                coefficients = loop.group.decide(partial(_capacitance_solve, loop.seen(Z), open_loop))
+                if np.linalg.norm(coefficients) <= 3 * np.linalg.norm(expected):
                     break
-                if earlier >= NEAREST * residual and since:
-                    found.append(since * residual / earlier)
-                since += change
-            return MARGIN * max(found) if found else None
+            accumulate(V, Z, coefficients)
+            return V
 
-        return self.group.decide(estimate)
+        return closed_solve
+
+    def with_adjoints(self, A: Operator, E: Operator | None) -> Pencil:
+        assert isinstance(A, _Closed)
+        return ClosedLoop(self.base.with_adjoints(A.open, E), A.loop)
+
+
+class _Closed(Operator):
+    def __init__(self, A: Operator, loop: Feedback) -> None:
+        super().__init__(A.layout)
+        self.open, self.loop = A, loop
+
+    def _multiply(self, X: np.ndarray, out: np.ndarray) -> None:
+        self.open.apply(X, out)
+        self.loop.subtract(X, out)
+
+    def adjoint(self, name: str) -> Operator:
+        return _Closed(self.open.adjoint(name), Feedback(self.layout, self.loop.K, gain=self.loop.G))
+
+
+def _capacitance_solve(seen: np.ndarray, rhs: np.ndarray) -> np.ndarray:
+    try:
+        return np.linalg.solve(np.eye(len(seen)) - seen, rhs)
+    except np.linalg.LinAlgError:
+        raise SingularMatrix(Reason.INNER_SOLVE, "the closed loop is singular") from None

@@ -1,9 +1,10 @@
-"""A descriptor system of index 1 as one with a regular E, on the same states and as sparse.
+"""The pencil of a descriptor system of index 1, made one with a regular E, on the same states and as sparse.
 
 Where E has a zero row, the system says g = 0 for g = A x + B u in that row. First the input's direct part x = z u is
 taken out of the states, which leaves B zero there. Then g = 0 becomes g' = λ g for a stable λ, by putting that row of
 A, over λ, into E. No input moves g from zero, so the response and the Gramian stay what they are, and a shifted solve
-is one with the whole pencil. The new E is regular just if the index is 1.
+is one with the old pencil, in which those rows have the weight 1 + s/λ. The new E is regular just if the index
+is 1.
 """
 
 from __future__ import annotations
@@ -18,6 +19,7 @@ from ..errors import InputError
 from ..linalg.tall import probe_block
 from ..linear_solvers.mass import MassSolver, SingularMass
 from ..records import Stats, Stop
+from .pencil import Change, Pencil
 from .scaling import power_of_two
 
 #: Enough that no row's size is far off by chance.
@@ -28,8 +30,7 @@ DISCRETE_RATE = 0.5
 
 @dataclass
 class Regularised:
-    A: Operator
-    E: Operator
+    pencil: Pencil
     #: This rank's rows of the new B, and of z.
     block: np.ndarray
     direct: np.ndarray
@@ -41,8 +42,11 @@ def row_sizes(M: Operator) -> np.ndarray:
     return abs(M.times(probe_block(M.layout, PROBES, seed=12))).max(axis=1)
 
 
-def regularised(A: Operator, E: Operator, block: np.ndarray, discrete: bool) -> Regularised | None:
+def regularised(pencil: Pencil, block: np.ndarray, discrete: bool) -> Regularised | None:
     """None if E has no zero row. Collective."""
+    A, E = pencil.A, pencil.E
+    if E is None:
+        return None
     group, masses = A.layout.group, row_sizes(E)
     is_algebraic = masses == 0
     if not (constraints := int(group.sum([float(is_algebraic.sum())])[0])):
@@ -69,4 +73,5 @@ def regularised(A: Operator, E: Operator, block: np.ndarray, discrete: bool) -> 
     except Stop as failure:
         raise InputError(f"cannot solve the algebraic equations: {failure.advice}") from None
     block = np.asfortranarray(np.where(is_algebraic[:, None], 0, block + A.times(direct)))
-    return Regularised(A, E, block, direct, constraints)
+    change = Change(rows=lambda shift: weights * (1 + shift / rate * is_algebraic))
+    return Regularised(pencil.changed(A, E, change), block, direct, constraints)

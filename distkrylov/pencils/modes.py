@@ -48,18 +48,18 @@ def mode_near(side: Side, guess: complex, start: np.ndarray | None = None) -> Mo
     """By Rayleigh quotient iteration with a direct solver. None if that does not settle. Collective."""
     y = probe_block(side.layout, 1, seed=4) if start is None else start
     with side.backend.scope():
-        left = Side(side.name, side.A.adjoint(side.name), side.E.adjoint("E") if side.E else None, side.stats)
+        left = Side(side.name, side.pencil.adjoint(side.name), side.stats)
         value = complex(guess).conjugate()
         for _ in range(3):  # it converges quadratically, from a guess that has a few digits
             value = complex(value.real) if abs(value.imag) <= BLUR * side.speed else value
             try:
                 with Inverse(left, Options(inner="direct"), -value + left.of_A.sign * OFFSET * side.speed) as inverse:
                     for _ in range(INVERSE_STEPS):
-                        y = inverse.solve_complex(left.E.times(y) if left.E else y)
+                        y = inverse.solve(left.times_mass(y))
                         y /= np.sqrt(side.group.sum(gram([y]))[0, 0].real)
             except Stop:
                 return None
-            Ay, Ey = left.A.times(y), left.E.times(y) if left.E else y
+            Ay, Ey = left.A.times(y), left.times_mass(y)
             overlap, square = side.group.sum([np.vdot(Ey, Ay), np.vdot(Ey, Ey)])
             value = complex(overlap / square)
             if side.group.sum(gram([Ay - value * Ey]))[0, 0].real ** 0.5 <= BLUR * side.of_A.norm:
@@ -90,9 +90,7 @@ class NullWatch:
             return
         side, x, self._least_shift = self.side, self._x, size
         for _ in range(self.STEPS):
-            x = size * inverse.solve_complex(side.E.times(x) if side.E else x)
+            x = size * inverse.solve(side.times_mass(x))
         side.stats.check_matvecs += 1
-        norm, image, mass = np.sqrt(
-            side.group.sum(gram([x, side.A.times(x), side.E.times(x) if side.E else x])).diagonal().real
-        )
+        norm, image, mass = np.sqrt(side.group.sum(gram([x, side.A.times(x), side.times_mass(x)])).diagonal().real)
         self._x, self.suspicious = x / norm, bool(image < self.SUSPECT * size * mass)

@@ -1,4 +1,4 @@
-"""One side of an equation: a coefficient, with its mass matrix."""
+"""One side of an equation: a pencil at work, with what is known of it."""
 
 from __future__ import annotations
 
@@ -11,35 +11,40 @@ import numpy as np
 from ..backends import Operator
 from ..backends.compiled.product import compile_product
 from ..kernels.sweep import Pass
-from ..linear_solvers.fill import Fill, estimate_fill
+from ..linear_solvers.fill import Fill
 from ..linear_solvers.mass import MassSolver
 from ..linear_solvers.multigrid import Hierarchy, guide_for, skew_sums
 from ..records import Stats
 from ..runtime.meter import phase
 from .closed_loop import ClosedLoop
+from .feedback import Feedback
 from .matrix_properties import IDENTITY, examine
+from .pencil import Pencil
 
 
 class Side:
     """Its products are counted. Collective."""
 
-    def __init__(self, name: str, A: Operator, E: Operator | None, stats: Stats) -> None:
-        self.name, self.A, self.E, self.stats = name, A, E, stats
+    def __init__(self, name: str, pencil: Pencil, stats: Stats) -> None:
+        A, E = pencil.A, pencil.E
+        self.name, self.pencil, self.A, self.E, self.assembled, self.stats = name, pencil, A, E, pencil.assembled, stats
         self.layout, self.group, self.backend = A.layout, A.layout.group, A.backend
         self.of_A = examine(A, name, stats)
         self.mass_name = "E" if name == "A" else "F"
         self.of_E = examine(E, self.mass_name, stats) if E else IDENTITY
         #: The feedback around A, if the equation has one. The products and solves of the methods then include it.
-        self.loop: ClosedLoop | None = None
+        self.loop: Feedback | None = None
+        self.closed = pencil
         #: Whether A is known to have a null vector. A method that finds one says so here.
         self.is_singular = self.of_A.conserves
         #: The side of the adjoint operators, whose operators and multigrid hierarchy then serve here too.
         self.adjoint_of: Side | None = None
         self._mass_solver: MassSolver | None = None
+        self._hierarchy: Hierarchy | None = None
+        self._adjoints: list[Operator | None] = []
 
-    @property
-    def assembled(self) -> bool:
-        return self.A.assembled and (self.E is None or self.E.assembled)
+    def close(self, loop: Feedback) -> None:
+        self.loop, self.closed = loop, ClosedLoop(self.pencil, loop)
 
     @property
     def hermitian(self) -> bool:
@@ -52,7 +57,11 @@ class Side:
 
     @property
     def can_factor_cheaply(self) -> bool:
-        return self.assembled and self.backend.can_factor and self.fill.cheap
+        return self.pencil.has_entries and self.backend.can_factor and self.fill.cheap
+
+    @property
+    def solves_cheaply(self) -> bool:
+        return self.pencil.brings_solver or self.can_factor_cheaply
 
     @property
     def mass_vectors(self) -> int:
@@ -61,7 +70,7 @@ class Side:
 
     def require_regular_mass(self) -> None:
         if self.E and not self._mass_solver:
-            mass, cheap = self.of_E, self.can_factor_cheaply
+            mass, cheap = self.of_E, self.E.assembled and self.can_factor_cheaply
             definite = mass.hermitian and mass.sign > 0
             self._mass_solver = MassSolver(self.E, definite, mass.norm, self.stats, cheap, self.mass_name)
 
@@ -73,18 +82,15 @@ class Side:
             self.stats.b_calls += calls
             self.stats.b_matvecs += matvecs
 
-    def multiply(self, X: np.ndarray, out: np.ndarray) -> None:
-        """out = A X."""
+    def multiply(self, X: np.ndarray, out: np.ndarray, closed: bool = False) -> None:
+        """out = A X; if `closed`, under the feedback."""
         if X.shape[1]:
             self.count(1, X.shape[1])
             with phase("products"):
-                self.A.apply(X, out)
+                (self.closed.A if closed else self.A).apply(X, out)
 
     def multiply_closed(self, X: np.ndarray, out: np.ndarray) -> None:
-        """The same under the feedback, if there is one."""
-        self.multiply(X, out)
-        if self.loop:
-            self.loop.subtract(X, out)
+        self.multiply(X, out, closed=True)
 
     def compile(self) -> None:
         """For a method that will take many products."""
@@ -112,10 +118,8 @@ class Side:
         """E X, or X itself without a mass matrix."""
         if self.E is None:
             return X
-        out = np.empty_like(X, order="F")
         with phase("products"):
-            self.E.apply(X, out)
-        return out
+            return self.E.times(X)
 
     def solve_mass(self, X: np.ndarray) -> None:
         """X = E⁻¹ X, in place."""
@@ -123,32 +127,38 @@ class Side:
         if self._mass_solver:
             self._mass_solver.solve(X)
 
-    @cached_property
+    @property
     def adjoints(self) -> list[Operator | None]:
         """A* and E*, each only if it is another operator than A or E. Collective."""
-        if other := self.adjoint_of:
-            return [None if traits.hermitian else M for M, traits in ((other.A, self.of_A), (other.E, self.of_E))]
-        pairs = (self.name, self.A, self.of_A), (self.mass_name, self.E, self.of_E)
-        return [None if M is None or traits.hermitian else M.adjoint(name) for name, M, traits in pairs]
+        if not self._adjoints or not all(M.is_held for M in self._adjoints if M):
+            A, E = None if self.of_A.hermitian else self.A, None if self.of_E.hermitian else self.E
+            if other := self.adjoint_of:
+                return [A and other.A, E and other.E]
+            self._adjoints = [A and A.adjoint(self.name), E and E.adjoint(self.mass_name)]
+        return self._adjoints
 
-    @cached_property
+    @property
     def hierarchy(self) -> Hierarchy:
-        """Collective."""
-        self.compile()
-        with phase("hierarchy"):
-            if self.adjoint_of:
-                return self.adjoint_of.hierarchy if self.hermitian else self.adjoint_of.hierarchy.adjoint()
-            own_guide = self.of_A.hermitian and self.backend.dtype.kind != "c"
-            with nullcontext() if own_guide else guide_for(self.A, self.adjoints[0]) as guide:
-                levels = self.backend.levels(self.A, self.E, guide, self.of_A.sign)
-            skews = [0.0 if self.of_A.hermitian else skew_sums(level) for level in levels]
-            return Hierarchy(levels, self.of_A.sign, skews)
+        """Made at its first use, and again if it has been freed. Collective."""
+        if not (self._hierarchy and self._hierarchy.is_held):
+            self.compile()
+            with phase("hierarchy"):
+                self._hierarchy = self._coarsened()
+        return self._hierarchy
+
+    def _coarsened(self) -> Hierarchy:
+        if self.adjoint_of:
+            return self.adjoint_of.hierarchy if self.hermitian else self.adjoint_of.hierarchy.adjoint()
+        own_guide = self.of_A.hermitian and self.backend.dtype.kind != "c"
+        with nullcontext() if own_guide else guide_for(self.A, self.adjoints[0]) as guide:
+            levels = self.backend.levels(self.A, self.E, guide, self.of_A.sign)
+        return Hierarchy(levels, self.of_A.sign, [0.0 if self.of_A.hermitian else skew_sums(level) for level in levels])
 
     def drop_hierarchy(self) -> None:
-        if hierarchy := self.__dict__.pop("hierarchy", None):
-            hierarchy.free()
+        if self._hierarchy:
+            self._hierarchy.free()
 
     @cached_property
     def fill(self) -> Fill:
         """The likely cost of a factorisation. Collective."""
-        return estimate_fill(self.A, self.E)
+        return self.pencil.fill()

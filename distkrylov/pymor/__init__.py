@@ -68,4 +68,6 @@ def _keywords(solver: Solver | RiccatiSolver) -> dict[str, Any]:
 
 
 def _coefficients(equation: Any) -> dict[str, Any]:
-    return {name: coefficient(M) for name in "AE" if (M := getattr(equation, name)) is not None}
+    return {
+        name: coefficient(M, may_be_updated=name == "A") for name in "AE" if (M := getattr(equation, name)) is not None
+    }

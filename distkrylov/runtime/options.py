@@ -6,6 +6,7 @@ import difflib
 import math
 import numbers
 import os
+import pkgutil
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, fields
 from typing import Any
@@ -41,6 +42,7 @@ class Options:
     callback: Callable[[Progress], Any] | None = None
     check: bool = True
     threads: int | None = None
+    shifted_solver: Any = None
 
     @classmethod
     def from_keywords(cls, keywords: Mapping[str, Any]) -> Options:
@@ -50,7 +52,13 @@ class Options:
             close = difflib.get_close_matches(name, known, n=1)
             hint = f"did you mean {close[0]!r}?" if close else f"the options are {', '.join(known)}"
             raise InputError(f"unknown option {name!r}: {hint}")
-        return cls(**{name: value for name, value in keywords.items() if value is not None})
+        options = cls(**{name: value for name, value in keywords.items() if value is not None})
+        given = options.shifted_solver
+        makers = [_imported(maker) for maker in (given if isinstance(given, list | tuple) else [given])]
+        if makers and all(makers) and (options.inner or options.pc or options.inner_tol):
+            raise InputError("shifted_solver takes the place of the inner solver: leave out inner, pc and inner_tol")
+        options.shifted_solver = makers[0] if len(makers) == 1 else makers
+        return options
 
     def __post_init__(self) -> None:
         self.norm = str(self.norm)
@@ -83,9 +91,24 @@ class Options:
     def _number(self, name: str, description: str, kind: type, valid: Callable[[Any], bool]) -> None:
         setattr(self, name, checked_number(name, getattr(self, name), description, kind, valid))
 
+    @property
+    def own_solver(self) -> dict[str, Any]:
+        """As one more input of the equation."""
+        return {"shifted_solver": self.shifted_solver}
+
     def settings(self) -> dict[str, Any]:
         """The options that are plain data."""
-        return {field.name: getattr(self, field.name) for field in fields(self) if field.name != "callback"}
+        return {name: value for name, value in vars(self).items() if name not in ("callback", "shifted_solver")}
+
+
+def _imported(maker: Any) -> Any:
+    """The command line names a function as module:name."""
+    if not isinstance(maker, str):
+        return maker
+    try:
+        return None if maker == "none" else pkgutil.resolve_name(maker)
+    except (ImportError, AttributeError, ValueError) as error:
+        raise InputError(f"cannot import the shifted_solver {maker!r} as module:name ({error})") from None
 
 
 def checked_number(name: str, value: Any, description: str, kind: type, valid: Callable[[Any], bool]) -> Any:

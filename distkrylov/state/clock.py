@@ -3,11 +3,22 @@
 from __future__ import annotations
 
 import time
+import timeit
+from functools import cache, partial
+
+import numpy as np
 
 #: Until an update has been timed, it is taken for this part of its cycle, a little above what convdiff shows.
 UPDATE_SHARE = 0.06
 #: Stopping takes an update and a check of the residual, which costs about as much, and perhaps a save. Both with room.
 UPDATES_TO_STOP, SAVES_TO_STOP = 2.5, 2.0
+
+
+@cache
+def flop_rate() -> float:
+    """Of this core in a product of matrices."""
+    M = np.ones((300, 300))
+    return 2 * len(M) ** 3 / min(timeit.repeat(partial(np.matmul, M, M.copy()), number=1, repeat=3))
 
 
 class Clock:

@@ -25,12 +25,13 @@ class Journal:
     #: The iteration of the checkpoint that was continued, and whether one holds the latest boundary that was due.
     resumed_from: int | None = None
     checkpointed: bool = False
+    shows_notes: bool = True
 
     def note(self, text: str) -> None:
         if text in self.notes:
             return
         self.notes.append(text)
-        if self.observer:
+        if self.observer and self.shows_notes:
             self.observer.note(text)
 
     def progress(self, record: Progress) -> None:

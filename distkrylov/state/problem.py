@@ -24,13 +24,15 @@ class Problem:
     def __init__(self, given: Equation, norm: str, stats: Stats) -> None:
         self.given, self.backend, self.layouts, self.group = given, given.backend, given.layouts, given.backend.group
         self.form = Form(given.hermitian, norm)
-        self.sides = [Side(*side, stats) for side in zip("AB", given.operators, given.masses, strict=False)]
+        self.sides = [Side(*side, stats) for side in zip("AB", given.pencils, strict=False)]
         with phase("setup"):
             self.scale = factored_norm(self.group, self.form, [[F] for F in given.factors], given.core)
         if not math.isfinite(self.scale) or (self.scale < SMALLEST and self._has_tiny_factor()):
             raise InputError("the norm of the right-hand side overflows or underflows: rescale it")
         self.equation = given.divided(self.scale or 1.0)
-        self.loop = self.sides[0].loop = self.equation.loop()
+        self.loop = self.equation.loop()
+        if self.loop:
+            self.sides[0].close(self.loop)
         self.weight = self.equation.weight(self.sides)
         self._found_singular = False
         self._continuous: Problem | None = None

@@ -60,8 +60,11 @@ class Run:
             self.journal.history.iterations.append(self.journal.stats.iterations)
             self.journal.history.residuals.append(self.iterate.estimate)
 
-    def report_iteration(self) -> None:
-        """Tell the observer and the callback, and raise `Stop` if any rank has asked for it."""
+    def report_iteration(self, waiting_columns: int = 0) -> None:
+        """Tell the observer and the callback, and raise `Stop` if any rank has asked for it.
+
+        `waiting_columns` belong to the solution, but have not been compressed into it yet.
+        """
         stats, iterate = self.journal.stats, self.iterate
         record = Progress(
             self.method,
@@ -69,7 +72,7 @@ class Run:
             stats.restarts,
             iterate.estimate,
             iterate.width,
-            iterate.solution.rank,
+            iterate.solution.rank + waiting_columns,
             self.clock.seconds,
         )
         self.journal.progress(record)

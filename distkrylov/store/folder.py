@@ -27,7 +27,8 @@ from .nfs_cache import await_path
 from .tall import TallFile, writing
 
 #: Version 2 adds kinds of equation that a reader of version 1 would take for Lyapunov's, wide arrays, and `dt`.
-FORMAT_VERSION = 2
+#: Version 3 adds checkpoints of a Gramian's factor.
+FORMAT_VERSION = FACTORS_VERSION = 3
 KINDS_OF_VERSION_1 = ("sylvester", "lyapunov")
 MANIFESTS = {"result": "report.json", "checkpoint": "checkpoint.json"}
 SIDES = ("left", "right")
@@ -39,7 +40,7 @@ Arrays = dict[str, tuple[Layout, np.ndarray]]
 
 def version_for(kind: str) -> int:
     """The oldest that can hold it, so that older releases open all that they can."""
-    return 1 if kind in KINDS_OF_VERSION_1 else FORMAT_VERSION
+    return 1 if kind in KINDS_OF_VERSION_1 else 2
 
 
 def on_rank_zero(layout: Layout, small: np.ndarray) -> tuple[Layout, np.ndarray]:

@@ -3,19 +3,23 @@
 from __future__ import annotations
 
 import math
+import time
 from dataclasses import replace
 
 import numpy as np
 
-from ..linalg.tall import inner
+from ..linalg.tall import adjoint, inner
+from ..linear_solvers.inner_solver import Effort
 from ..pencils.modes import BLUR
 from ..records import Reason, Stop
 from ..runtime.meter import phase
 from ..runtime.options import Options
+from ..state.clock import UPDATES_TO_STOP, flop_rate
 from ..state.watchdog import Watchdog
-from .factored_adi import FULL_GAIN, FactoredAdi
-from .gramian_problem import Pencil
-from .hankel_estimate import NOISE, Estimate, GramianMethod, differences, overlap, singular_values
+from .factor_adi import FULL_GAIN, ROUGH, FactorAdi
+from .factor_checkpoints import FactorCheckpoints
+from .gramian_problem import GramianProblem
+from .hankel_estimate import NOISE, Estimate, GramianMethod, differences, leading_span, overlap, singular_values
 
 #: The values' error is at worst proportional to what is left of the system, and mostly to its square. So what they
 #: changed while that fell fivefold is at least four times their error, which is the estimate's margin.
@@ -29,118 +33,148 @@ DEFECT_MARGIN = 8.0
 MULTIGRID_MARGIN = 1.0
 #: Once the values change by less than this share of their floor, only finer solves can improve them.
 SPENT = 1e-3
+#: From so many columns on, the values are those of the product's leading part. What that leaves out is this share of
+#: the error that they have anyway.
+LARGE_PRODUCT, LEFT_OUT = 500, 0.03
+#: Stopping takes an estimate, and a certificate for one Gramian. With k columns of n rows, we measured those at the
+#: time of so many flops in products, for each n k² and each k³.
+TALL_FLOPS, SQUARE_FLOPS = 16, 40
 #: With this many columns for each row, the dense method is the cheaper one.
 DENSE_PAYS = 1.5
 
 
 class AdiGramians(GramianMethod):
     name = "adi"
+    _checkpoints: FactorCheckpoints | None = None
 
-    def __init__(self, pencil: Pencil, options: Options, dense_waits: bool, watchdog: Watchdog | None) -> None:
-        super().__init__(pencil)
-        self.adi, self._dense_waits = FactoredAdi(pencil, options, watchdog), dense_waits
-        self.inexact = not self.adi.direct
-        self.refinable = self.adi.multigrid and not options.inner_tol and options.tol == pencil.options.tol
-        self._product = np.zeros((0, 0), pencil.backend.dtype)
-        #: After each step, minus the logarithm of three measures of what is left: each side's W, and its response.
-        self._gains = [np.array([0.0, 0.0, -(FULL_GAIN**2)])]
+    def __init__(self, problem: GramianProblem, options: Options, dense_waits: bool, watchdog: Watchdog | None) -> None:
+        super().__init__(problem)
+        self.adi, self._dense_waits = FactorAdi(problem, options, watchdog), dense_waits
+        adi = self.adi
+        if options.checkpoint:
+            self._checkpoints = FactorCheckpoints(adi)
+            adi.on_step = self._checkpoints.save_if_due
+        self.inexact, self._by_multigrid = adi.roughest_solves > 0, adi.roughest_solves > 1
+        self.refinable = self._by_multigrid and not options.inner_tol and adi.options.tol == problem.options.tol
+        self._product, self._is_resumed = np.zeros((0, 0), problem.backend.dtype), len(adi.gains) > 1
 
     def release(self) -> None:
+        if self._checkpoints:
+            self._checkpoints.free()
         self.adi.free()
 
+    def save(self) -> None:
+        if self._checkpoints:
+            self._checkpoints.save()
+
     @property
-    def factors(self) -> list[list[np.ndarray]]:
-        return self.adi.factors
+    def blocks(self) -> list[list[np.ndarray]]:
+        return self.adi.blocks
 
     def improve(self, excess: float) -> Estimate:
-        adi, gains = self.adi, self._gains
+        adi, gains = self.adi, self.adi.gains
         # At best the error falls with the square, so no check is needed sooner.
         ahead = min(max(math.log(excess) / 2, 0.3), 2 * WINDOW)
+        if self._is_resumed:  # a checkpoint may need no more steps
+            ahead, self._is_resumed = 0.0, False
         lowest = gains[-1] - (0.0 if len(gains) > 1 else FULL_GAIN)
-        while len(gains) == 1 or np.mean(gains[-1] - lowest) < ahead or max(adi.residuals) > self.pencil.options.tol:
+        while len(gains) == 1 or np.mean(gains[-1] - lowest) < ahead or max(adi.residuals) > self.problem.options.tol:
             self._step()
             lowest = np.minimum(lowest, gains[-1])  # what is left grows at first, as W spreads to the other port
         with phase("hankel"):
             return self._estimate()
 
     def _step(self) -> None:
-        adi, (inputs, outputs) = self.adi, self.adi.halves
-        try:
-            adi.step()
-        finally:
-            if len(adi.gains) > len(self._gains):
-                with phase("hankel"):
-                    left = outputs.response(inputs.W) if adi.residuals.all() else 0.0
-                gain = -math.log(left) if left > 0 else max(self._gains[-1][-1], 0.0) + FULL_GAIN
-                self._gains.append(np.append(adi.gains[-1], gain))
-        if self._dense_waits and max(adi.counts[-1]) > DENSE_PAYS * self.pencil.layout.size:
+        clock, started = self.problem.clock, time.monotonic()
+        self.adi.step()
+        if clock.limit:
+            k, rows = max(self.adi.counts[-1]), self.problem.layout.local_size
+            to_stop = (TALL_FLOPS * rows * k**2 + SQUARE_FLOPS * k**3) / flop_rate()
+            clock.update_seconds = (time.monotonic() - started + to_stop) / UPDATES_TO_STOP
+        if self._dense_waits and max(self.adi.counts[-1]) > DENSE_PAYS * self.problem.layout.size:
             raise Stop(Reason.STAGNATED, "the Gramians are not of low rank")
 
     def confirm(self, estimate: Estimate) -> Estimate:
         """A slow mode can be large in the values and yet too small in W to have drawn a shift. It shows at rest."""
-        adi, (inputs, outputs) = self.adi, self.adi.halves
+        adi, (inputs, outputs) = self.adi, self.adi.gramians
         if not adi.residuals.all():
             return estimate
+        adi.drop_shifts()
+        factor, shift = adi.factors[0], complex(-BLUR * inputs.side.speed)
         try:
-            adi.set_shift(complex(-BLUR * inputs.side.speed), rough=True)
-            (V,) = adi.solve(halves=1)
+            factor.set_shift(shift, shift, replace(adi.options, inner_tol=ROUGH), None)
+            assert factor.inverse
+            inputs.side.stats.inner_solves += 1
+            V = factor.inverse.solve(inputs.W, Effort(adi.scratch(factor)))
         except Stop as failure:
             if failure.reason is not Reason.INNER_SOLVE:
                 raise
             return estimate  # a singular A, whose modes at rest are beyond this test
         finally:
-            adi.drop_shift()
+            adi.drop_shifts()
         inputs.hints = [V]
-        hidden = self.pencil.group.reduce(inner(outputs.W, V), lambda gain: singular_values(gain) / 2)
+        hidden = self.problem.group.reduce(inner(outputs.W, V), lambda gain: singular_values(gain) / 2)
         if hidden[0] <= estimate.change and hidden.sum() <= estimate.total_change:
             return estimate
         change = max(estimate.change, float(hidden[0]))
         total = max(estimate.total_change, float(hidden.sum()))
         return replace(estimate, change=change, total_change=total, final=change <= estimate.noise)
 
-    def last_words(self, estimate: Estimate) -> Estimate:
+    def after_stop(self, estimate: Estimate) -> Estimate:
         finite = np.isfinite(self.adi.residuals).all()
         return self._estimate() if finite and len(self.adi.gains) > 1 else estimate
 
     def _estimate(self) -> Estimate:
-        adi, group, (inputs, outputs) = self.adi, self.pencil.group, self.adi.halves
+        adi, group, (inputs, outputs) = self.adi, self.problem.group, self.adi.gramians
         self._extend_product()
-        gained = np.min(self._gains[-1] - np.array(self._gains), axis=1)
+        gained = np.min(adi.gains[-1] - np.array(adi.gains), axis=1)
         start = max(np.flatnonzero(gained >= WINDOW), default=0)
         columns, rows = adi.counts[start]
-        values, earlier = group.decide(
-            lambda: (singular_values(self._product), singular_values(self._product[:rows, :columns]))
-        )
-        changes = differences(values, earlier) * math.exp(min(0.0, WINDOW - gained[start]))
         noise = NOISE * float(group.sum([np.sqrt(outputs.Z.squares) @ self._weighted(np.sqrt(inputs.Z.squares))])[0])
         effects = [
-            math.hypot(*(half.response(r, rate) for rate, r in other.defects.items()))
-            for half, other in ((outputs, inputs), (inputs, outputs))
+            math.hypot(*(own.response(r, rate) for rate, r in other.defects.items()))
+            for own, other in ((outputs, inputs), (inputs, outputs))
         ]
-        floor = (MULTIGRID_MARGIN if adi.multigrid else DEFECT_MARGIN) * sum(effects) + DEFECT_MARGIN * noise
-        left = math.exp(-self._gains[-1][-1])
+        floor = (MULTIGRID_MARGIN if self._by_multigrid else DEFECT_MARGIN) * sum(effects) + DEFECT_MARGIN * noise
+        left, size = math.exp(-adi.gains[-1][-1]), float(np.linalg.norm(self._product)) or 1.0
+        unseen = max(noise, LEFT_OUT * min(left, SECOND_ORDER * left * left / size))
+        values, earlier, span, rest = group.decide(lambda: _values(self._product, rows, columns, unseen))
+        changes = differences(values, earlier) * math.exp(min(0.0, WINDOW - gained[start]))
         change = max(float(changes.max()), min(left, SECOND_ORDER * left * left / (values.max(initial=0) or 1.0)))
         # Nothing is known before a window has passed, nor from values that are still zero while W could change that.
         if gained[start] < WINDOW or (not values.any() and max(adi.residuals) > NOISE**2):
             change = math.inf
         final = change <= max(noise, self.refinable * SPENT * floor)
-        return Estimate(self._product, values, change, max(change, float(changes.sum())), floor, noise, final)
+        total = max(change, float(changes.sum())) + rest * (min(self._product.shape) - len(values)) ** 0.5
+        return Estimate(self._product, values, change + rest, total, floor, noise, final, span)
 
     def _weighted(self, sizes: np.ndarray) -> np.ndarray:
         """A bound on |E| `sizes`. The norm will do for a mass matrix, but not for one that holds constraints."""
-        side = self.pencil.own_sides[0]
+        side = self.problem.own_sides[0]
         if not side.E or not side.E.assembled or side.of_E.hermitian:
             return side.of_E.norm * sizes
         with self.backend.matrix(side.layout, abs(side.E.rows())) as moduli:
             return moduli.times(sizes[:, None])[:, 0].real
 
     def _extend_product(self) -> None:
-        (inputs, outputs), (rows, columns) = self.adi.halves, self._product.shape
-        added, own = np.zeros((outputs.Z.count, inputs.Z.count), self.backend.dtype), self.pencil.own_sides
+        (inputs, outputs), (rows, columns) = self.adi.gramians, self._product.shape
+        added, own = np.zeros((outputs.Z.count, inputs.Z.count), self.backend.dtype), self.problem.own_sides
         if right := [overlap(outputs.Z.blocks(), own[0].times_mass(X)) for X in inputs.Z.blocks(columns)]:
             added[:, columns:] = np.hstack(right)
         if below := [overlap(inputs.Z.blocks(0, columns), own[1].times_mass(X)) for X in outputs.Z.blocks(rows)]:
             added[rows:, :columns] = np.hstack(below).conj().T
-        added = self.pencil.group.sum(added)
+        added = self.problem.group.sum(added)
         added[:rows, :columns] = self._product
-        self._product = added.real if self.pencil.real else added
+        self._product = added.real if self.problem.real else added
+
+
+def _values(
+    product: np.ndarray, rows: int, columns: int, allowed: float
+) -> tuple[np.ndarray, np.ndarray, np.ndarray | None, float]:
+    """Those of the product and of its earlier rows and columns; the span that they come from, and what that lacks."""
+    if min(product.shape) < LARGE_PRODUCT:
+        return singular_values(product), singular_values(product[:rows, :columns]), None, 0.0
+    span, rest = leading_span(product, allowed)
+    leading = adjoint(span) @ product
+    earlier = np.linalg.qr(span[:rows], mode="r") @ leading[:, :columns] if rows else leading[:0]
+    return singular_values(leading), singular_values(earlier), span, rest

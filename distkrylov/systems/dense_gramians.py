@@ -15,7 +15,7 @@ from ..methods.dense import collect, entries
 from ..pencils.modes import BLUR
 from ..records import Reason, Stop
 from ..runtime.meter import phase
-from .gramian_problem import Pencil
+from .gramian_problem import GramianProblem
 from .hankel_estimate import NOISE, Estimate, GramianMethod, differences, singular_values, term_sizes
 
 #: After this many squarings, rounding alone has changed a power of M by a percent.
@@ -28,47 +28,49 @@ AT_REST = "the system has undamped modes. Nothing drives them and nothing sees t
 class DenseGramians(GramianMethod):
     name = "dense"
 
-    def __init__(self, pencil: Pencil) -> None:
-        super().__init__(pencil)
-        self._factors = [block[:, :0] for block in pencil.blocks]
+    def __init__(self, problem: GramianProblem) -> None:
+        super().__init__(problem)
+        self._factors = [block[:, :0] for block in problem.blocks]
 
     @property
-    def factors(self) -> list[list[np.ndarray]]:
+    def blocks(self) -> list[list[np.ndarray]]:
         return [[Z] for Z in self._factors]
 
     def improve(self, excess: float) -> Estimate:
-        pencil, layout, side = self.pencil, self.pencil.layout, self.pencil.own_sides[0]
-        pencil.budget.hold(self, layout.size)
+        problem, layout, side = self.problem, self.problem.layout, self.problem.own_sides[0]
+        problem.budget.hold(self, layout.size)
         matrices = [
             entries(layout, side.multiply),
-            *pencil.blocks,
+            *problem.blocks,
             *([entries(layout, side.E.apply)] if side.E else []),
         ]
-        A, *blocks = (collect(layout, M.real if pencil.real else M) for M in matrices)
+        A, *blocks = (collect(layout, M.real if problem.real else M) for M in matrices)
         E = blocks.pop() if side.E else None
         with phase("projected"):
-            factors, estimate, at_rest = pencil.group.decide(lambda: _solve(A, E, blocks, pencil))
-        self._factors = [np.array(Z[layout.start : layout.stop], pencil.backend.dtype, order="F") for Z in factors]
+            factors, estimate, at_rest = problem.group.decide(lambda: _solve(A, E, blocks, problem))
+        self._factors = [np.array(Z[layout.start : layout.stop], problem.backend.dtype, order="F") for Z in factors]
         if at_rest:
-            pencil.note(AT_REST)
-        pencil.report(self.name, 1, [EPS] * len(factors), factors[0].shape[1])
+            problem.note(AT_REST)
+        problem.count(1, [EPS] * len(factors))
+        problem.report(self.name, problem.blocks[0].shape[1], factors[0].shape[1])
         return estimate
 
 
 def _solve(
-    A: np.ndarray, E: np.ndarray | None, blocks: list[np.ndarray], pencil: Pencil
+    A: np.ndarray, E: np.ndarray | None, blocks: list[np.ndarray], problem: GramianProblem
 ) -> tuple[list[np.ndarray], Estimate, bool]:
     spectrum = la.eigvals(A if E is None else la.lu_solve(la.lu_factor(E), A))
     shift, variants = best_shift(spectrum), (1.0, SECOND_SHIFT)[: len(blocks)]
     runs = [
-        discrete_smith(A, E, blocks, v) if pencil.discrete else squared_smith(A, E, blocks, v * shift) for v in variants
+        discrete_smith(A, E, blocks, v) if problem.discrete else squared_smith(A, E, blocks, v * shift)
+        for v in variants
     ]
     if not all(left <= UNDRIVEN**0.5 for _, left in runs):
-        growth = growth_rates(spectrum, pencil.discrete)
+        growth = growth_rates(spectrum, problem.discrete)
         # Rounding splits a defective eigenvalue on the axis by √ε.
         if growth.max() > BLUR**0.5 * abs(spectrum).max() or all(left == np.inf for _, left in runs):
-            raise pencil.unstable(complex(spectrum[np.argmax(growth)]) if growth.max() > 0 else None)
-        raise Stop(Reason.SINGULAR, pencil.equations[0].singular_advice)
+            raise problem.unstable(complex(spectrum[np.argmax(growth)]) if growth.max() > 0 else None)
+        raise Stop(Reason.SINGULAR, problem.equations[0].singular_advice)
     factors, left = runs[0]
     products = [adjoint(Z[-1]) @ Z[0] for Z, _ in runs]
     values, others = singular_values(products[0]), singular_values(products[-1])

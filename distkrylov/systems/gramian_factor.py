@@ -19,9 +19,9 @@ from ..runtime.options import Options
 from ..state.clock import Clock
 from ..state.journal import Journal
 from .dense_gramians import DenseGramians
-from .factored_adi import FactoredAdi
-from .gramian_choice import dense_fits, opened_pencil
-from .gramian_problem import Pencil
+from .factor_adi import FactorAdi
+from .gramian_choice import dense_fits, opened_problem
+from .gramian_problem import GramianProblem
 
 
 def accurate_factor(equation: Equation, options: Options, journal: Journal, clock: Clock) -> np.ndarray | Start | None:
@@ -32,8 +32,8 @@ def accurate_factor(equation: Equation, options: Options, journal: Journal, cloc
     """
     if options.method not in ("auto", "adi") or options.checkpoint or options.compress_tol is not None:
         return None
-    with opened_pencil([equation], options, [journal], clock) as pencil:
-        method = DenseGramians(pencil) if dense_fits(pencil, first=True) else _adi(pencil)
+    with opened_problem([equation], options, [journal], clock) as problem:
+        method = DenseGramians(problem) if dense_fits(problem, first=True) else _adi(problem)
         stop = None
         try:
             if isinstance(method, DenseGramians):
@@ -45,18 +45,18 @@ def accurate_factor(equation: Equation, options: Options, journal: Journal, cloc
             if not isinstance(failure, Stop) or failure.reason not in REQUESTS:
                 return None
             stop = failure
-        Z = np.asfortranarray(pencil.scaling.columns[:, None] * np.hstack(method.factors[0]))
+        Z = np.asfortranarray(problem.scaling.columns[:, None] * np.hstack(method.blocks[0]))
         method.free()
-        pencil.equations[0].restore_order([Z])
+        problem.equations[0].restore_order([Z])
         if stop:
             return Start([Z], method.name, stop)
         (A,), (E,), (block,), form = equation.operators, equation.masses, equation.factors, Form(True, options.norm)
         core = la.block_diag(equation.residual_core([Z])(np.ones(Z.shape[1])), equation.core)
-        residual = factored_norm(pencil.group, form, [[A.times(Z), E.times(Z) if E else Z, block]], core)
-        return Z if residual <= options.tol * factored_norm(pencil.group, form, [[block]], equation.core) else None
+        residual = factored_norm(problem.group, form, [[A.times(Z), E.times(Z) if E else Z, block]], core)
+        return Z if residual <= options.tol * factored_norm(problem.group, form, [[block]], equation.core) else None
 
 
-def _adi(pencil: Pencil) -> FactoredAdi:
-    options, sizes = pencil.options, np.ones(pencil.budget.width)
-    first, *others = inner_solvers("adi", pencil.sides, sizes, replace(options, tol=options.tol**2), pencil.budget)
-    return FactoredAdi(pencil, first.applied_to(options), first.watchdog(others[0] if others else None))
+def _adi(problem: GramianProblem) -> FactorAdi:
+    options, sizes = problem.options, np.ones(problem.budget.width)
+    first, *others = inner_solvers("adi", problem.sides, sizes, replace(options, tol=options.tol**2), problem.budget)
+    return FactorAdi(problem, first.applied_to(options), first.watchdog(others[0] if others else None))

@@ -1,4 +1,4 @@
-"""A system as the Gramian methods see it: balanced sides for (A, E) and for its adjoint, with B and C*."""
+"""A system as the Gramian methods see it: sides in good units for (A, E) and for its adjoint, with B and C*."""
 
 from __future__ import annotations
 
@@ -14,6 +14,7 @@ from ..linalg.tall import probe_block, row_norms
 from ..methods.auto import DENSE_FIRST
 from ..methods.dense import entries
 from ..pencils.matrix_properties import SKEW_PART
+from ..pencils.plain import Plain
 from ..pencils.scaling import Scaling, balancing, balancing_by_products
 from ..pencils.side import Side
 from ..records import Progress
@@ -24,11 +25,12 @@ from ..state.clock import Clock
 from ..state.journal import Journal
 from ..state.requests import Requests
 
+GRAMIANS = ("controllability", "observability")
 #: Nothing is carried back but the bases, so any real gain is worth having. Probes can only tell a larger one.
 WORTH_SCALING, WORTH_PROBING = 4.0, 100.0
 
 
-class Pencil:
+class GramianProblem:
     """Of the controllability and the observability equation, or of one such equation alone. Collective.
 
     `own_sides` have the system's A and E. `sides` take the shifted solves, and differ from those in discrete time.
@@ -38,7 +40,7 @@ class Pencil:
         self, equations: Sequence[Equation], options: Options, journals: Sequence[Journal], clock: Clock
     ) -> None:
         size = equations[0].layouts[0].size
-        if options.method == "auto" and not options.checkpoint and size <= min(DENSE_FIRST, options.mem_max or size):
+        if options.method == "auto" and size <= min(DENSE_FIRST, options.mem_max or size):
             equations = [_with_entries(equation) for equation in equations]  # which the dense method needs anyway
         self.equations, self.options, self.journals, self.clock = equations, options, journals, clock
         self.backend, self.layout = equations[0].backend, equations[0].layouts[0]
@@ -73,14 +75,16 @@ class Pencil:
             f"the system is not stable{where}, so it has no Gramians: {wrong_sign(self.equations[0].name)}"
         )
 
-    def report(self, method: str, steps: int, residuals: Sequence[float], columns: int) -> None:
-        """Count these steps, tell the observer and the callback, and raise `Stop` if any rank has asked for it."""
+    def count(self, steps: int, residuals: Sequence[float]) -> None:
         for journal, residual in zip(self.journals, residuals, strict=True):
             journal.stats.iterations += steps
             journal.history.iterations.append(journal.stats.iterations)
             journal.history.residuals.append(float(residual))
-        iterations, width = self.journals[0].stats.iterations, self.blocks[0].shape[1]
-        record = Progress(method, iterations, 0, float(max(residuals)), width, columns, self.clock.seconds)
+
+    def report(self, method: str, width: int, columns: int) -> None:
+        """Tell the observer and the callback, and raise `Stop` if any rank has asked for it."""
+        iterations, worst = self.journals[0].stats.iterations, max(j.history.residuals[-1] for j in self.journals)
+        record = Progress(method, iterations, 0, worst, width, columns, self.clock.seconds)
         self.journals[0].progress(record)
         self.requests.consult(record)
 
@@ -106,7 +110,7 @@ class Pencil:
 
     def _sides_of(self, equations: Sequence[Equation]) -> list[Side]:
         pairs = zip(equations, self.journals, strict=True)
-        return [Side("A", equation.operators[0], equation.masses[0], journal.stats) for equation, journal in pairs]
+        return [Side("A", equation.pencils[0], journal.stats) for equation, journal in pairs]
 
     def _agree(self, image: np.ndarray, M: Operator, probes: np.ndarray) -> bool:
         # Two probes may both nearly cancel in a row, hence the wide margin.
@@ -118,6 +122,7 @@ def _with_entries(equation: Equation) -> Equation:
     def assembled(M: Operator) -> Operator:
         return M if M.assembled else M.backend.matrix(M.layout, entries(M.layout, M.apply))
 
-    return replace(
-        equation, operators=[assembled(equation.operators[0])], masses=[E and assembled(E) for E in equation.masses]
-    )
+    (pencil,) = equation.pencils
+    if pencil.assembled or pencil.brings_solver:
+        return equation
+    return replace(equation, pencils=[Plain(assembled(pencil.A), pencil.E and assembled(pencil.E))])

@@ -10,11 +10,13 @@ import numpy as np
 import scipy.linalg as la
 
 from ..backends import Resource
-from ..linalg.tall import EPS, inner, row_norms
-from .gramian_problem import Pencil
+from ..linalg.tall import EPS, adjoint, inner, row_norms
+from .gramian_problem import GramianProblem
 
 #: The entries of Z_o* E Z_c and its singular values are right to a few ε of the terms that were summed.
 NOISE = 4 * EPS
+#: Wide enough for products at the speed of dgemm.
+PANEL = 64
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,6 +34,8 @@ class Estimate:
     noise: float
     #: Whether the method can go no further.
     final: bool = False
+    #: Orthonormal columns that hold all of a large `product` that matters.
+    span: np.ndarray | None = None
 
     @property
     def error(self) -> float:
@@ -47,7 +51,7 @@ class Estimate:
 
 
 class GramianMethod(Resource, ABC):
-    """Builds Z with Gramian ≈ Z Z* for each side of a pencil. Everything is collective."""
+    """Builds Z with Gramian ≈ Z Z* for each side of a problem. Everything is collective."""
 
     name: str
     #: Whether its floor comes from inexact solves. Unlike rounding, those blur the small values too.
@@ -55,14 +59,14 @@ class GramianMethod(Resource, ABC):
     #: Whether it can be run again with more accurate solves.
     refinable = False
 
-    def __init__(self, pencil: Pencil) -> None:
-        super().__init__(pencil.backend)
-        self.pencil = pencil
+    def __init__(self, problem: GramianProblem) -> None:
+        super().__init__(problem.backend)
+        self.problem = problem
 
     @property
     @abstractmethod
-    def factors(self) -> list[list[np.ndarray]]:
-        """This rank's rows of each Z, as blocks side by side, in the pencil's units."""
+    def blocks(self) -> list[list[np.ndarray]]:
+        """This rank's rows of each Z, as blocks side by side, in the problem's units."""
 
     @abstractmethod
     def improve(self, excess: float) -> Estimate:
@@ -72,7 +76,10 @@ class GramianMethod(Resource, ABC):
         """Make the tests that are too costly for any estimate but the last."""
         return estimate
 
-    def last_words(self, estimate: Estimate) -> Estimate:
+    def save(self) -> None:
+        """Leave a checkpoint, if one was asked for and the method has not seen to it."""
+
+    def after_stop(self, estimate: Estimate) -> Estimate:
         """The estimate that goes with the factors as they are after a `Stop`. This was the last that was made."""
         return estimate
 
@@ -84,6 +91,21 @@ def overlap(left: Sequence[np.ndarray], right: np.ndarray) -> np.ndarray:
 
 def singular_values(M: np.ndarray) -> np.ndarray:
     return la.svdvals(M) if M.size else np.zeros(0)
+
+
+def leading_span(M: np.ndarray, allowed: float) -> tuple[np.ndarray, float]:
+    """Orthonormal Q with ‖M - Q Q* M‖ within `allowed` if rounding lets it, and that norm.
+
+    It takes random combinations of what is left, a panel at a time (Martinsson and Voronin). That is nearly all
+    products, which run ten times as fast as the reduction of an SVD.
+    """
+    Q, rest, random = M[:, :0], M.copy(), np.random.default_rng(0)
+    while (left := float(np.linalg.norm(rest))) > allowed and (room := min(M.shape) - Q.shape[1]):
+        panel = np.linalg.qr(rest @ random.standard_normal((M.shape[1], min(PANEL, room))))[0]
+        panel = np.linalg.qr(panel - Q @ (adjoint(Q) @ panel))[0]
+        rest -= panel @ (adjoint(panel) @ rest)
+        Q = np.hstack([Q, panel])
+    return Q, left
 
 
 def differences(values: np.ndarray, others: np.ndarray) -> np.ndarray:

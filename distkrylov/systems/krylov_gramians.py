@@ -13,10 +13,9 @@ from ..pencils.matrix_properties import examine
 from ..records import REQUESTS, Reason, Stop
 from ..solution import Solution, is_far_from_psd
 from ..state.journal import Journal
-from .gramian_problem import Pencil
+from .gramian_problem import GRAMIANS, GramianProblem
 from .hankel_estimate import NOISE, Estimate, GramianMethod, differences, singular_values, term_sizes
 
-GRAMIANS = ("controllability", "observability")
 #: Each round starts afresh, so rounds are few and far apart. The last is where rounding ends most solves.
 TIGHTER, TIGHTEST = 1e-3, 1e-14
 #: A factor is as good as the root of its residual, so a baseline with this much more residual is ten times worse.
@@ -30,19 +29,19 @@ WORTH_RESCALING, SWELLING = 16.0, 4.0
 class KrylovGramians(GramianMethod):
     _latest: Estimate
 
-    def __init__(self, pencil: Pencil) -> None:
-        super().__init__(pencil)
-        self.name, self._tol = pencil.options.method, pencil.options.tol / TIGHTER
-        self._factors = [block[:, :0] for block in pencil.blocks]
+    def __init__(self, problem: GramianProblem) -> None:
+        super().__init__(problem)
+        self.name, self._tol = problem.options.method, problem.options.tol / TIGHTER
+        self._factors = [block[:, :0] for block in problem.blocks]
         self._rounds: list[tuple[float, np.ndarray]] = []
         self._rescalings = 2
 
     @property
-    def factors(self) -> list[list[np.ndarray]]:
+    def blocks(self) -> list[list[np.ndarray]]:
         return [[Z] for Z in self._factors]
 
     def improve(self, excess: float) -> Estimate:
-        pencil = self.pencil
+        problem = self.problem
         self._tol = min(self._tol, max(self._tol * TIGHTER, TIGHTEST))
         results = [self._solve(i) for i in range(2)]
         residual, stops = max(result[1] for result in results), [stop for _, _, stop in results if stop]
@@ -55,20 +54,20 @@ class KrylovGramians(GramianMethod):
                 raise stop
         self._factors = [Z for Z, _, _ in results]
         if self._rescale():
-            self._tol, self._rounds = pencil.options.tol / TIGHTER, []
+            self._tol, self._rounds = problem.options.tol / TIGHTER, []
             return self.improve(excess)
         self._latest = self._estimate(residual, final=bool(stops) or min(self._tol, residual) <= TIGHTEST)
         return self._latest
 
     def _solve(self, index: int) -> tuple[np.ndarray, float, Stop | None]:
-        pencil, journal = self.pencil, self.pencil.journals[index]
-        folder = pencil.options.checkpoint and str(Path(pencil.options.checkpoint, GRAMIANS[index]))
-        options = replace(pencil.options, tol=self._tol, checkpoint=folder, psd=False)
+        problem, journal = self.problem, self.problem.journals[index]
+        folder = problem.options.checkpoint and str(Path(problem.options.checkpoint, GRAMIANS[index]))
+        options = replace(problem.options, tol=self._tol, checkpoint=folder, psd=False)
         # A checkpoint brings the counters of the earlier rounds along.
-        own = Journal(journal.observer if not self._rounds else None) if folder else journal
-        with pencil.backend.scope():
-            scaling = pencil.scalings[index] if pencil.is_scaled else None
-            x = solve_scaled(pencil.equations[index], scaling, options, own, pencil.clock)
+        own = Journal(journal.observer, shows_notes=not self._rounds) if folder else journal
+        with problem.backend.scope():
+            scaling = problem.scalings[index] if problem.is_scaled else None
+            x = solve_scaled(problem.equations[index], scaling, options, own, problem.clock)
             Z = self._factor(x)
         journal.stats, journal.history, journal.checkpointed = own.stats, own.history, own.checkpointed
         if not self._rounds:
@@ -79,17 +78,17 @@ class KrylovGramians(GramianMethod):
     def _factor(self, x: Solution) -> np.ndarray:
         values = x.core.diagonal()
         if x.converged and is_far_from_psd(values, x.residual):
-            raise self.pencil.unstable()
+            raise self.problem.unstable()
         Z = x.left[:, values > 0] * np.sqrt(values[values > 0])
-        if self.pencil.real and np.iscomplexobj(Z):  # the Gramian is real, so this is a factor too
+        if self.problem.real and np.iscomplexobj(Z):  # the Gramian is real, so this is a factor too
             Z = np.stack([Z.real, Z.imag], axis=2).reshape(len(Z), 2 * Z.shape[1])
         return np.asfortranarray(Z, self.backend.dtype)
 
     def _estimate(self, residual: float, final: bool) -> Estimate:
-        group, (Z_c, Z_o) = self.pencil.group, self._factors
-        weighted = self.pencil.own_sides[0].times_mass(Z_c)
+        group, (Z_c, Z_o) = self.problem.group, self._factors
+        weighted = self.problem.own_sides[0].times_mass(Z_c)
         product = group.sum(inner(Z_o, weighted))
-        product = product.real if self.pencil.real else product
+        product = product.real if self.problem.real else product
         sizes = [group.sum(row_norms(Z.T) ** 2) for Z in (Z_o, Z_c)]
         terms, weighted_size = group.sum([term_sizes(Z_o, weighted), np.vdot(weighted, weighted).real])
         values = group.decide(lambda: singular_values(product))
@@ -111,20 +110,20 @@ class KrylovGramians(GramianMethod):
 
     def _rescale(self) -> bool:
         """B and C can be badly scaled where A is not, as when it is diagonal. The Gramians' diagonals tell."""
-        pencil = self.pencil
+        problem = self.problem
         inputs, outputs = (row_norms(Z) for Z in self._factors)
-        *squares, terms = pencil.group.sum([inputs @ inputs, outputs @ outputs, inputs @ outputs])
+        *squares, terms = problem.group.sum([inputs @ inputs, outputs @ outputs, inputs @ outputs])
         if not self._rescalings or not 0 < WORTH_RESCALING * terms < np.sqrt(squares).prod():
             return False
         # A row that one Gramian lacks is only rounding there.
         floors = [np.maximum(rows / square**0.5, EPS) for rows, square in zip((inputs, outputs), squares, strict=True)]
-        scaling, side = pencil.scaling.then(np.sqrt(floors[0] / floors[1])), pencil.own_sides[0]
-        with pencil.backend.scope():
-            trial = pencil.equations[0].scaled([scaling])
+        scaling, side = problem.scaling.then(np.sqrt(floors[0] / floors[1])), problem.own_sides[0]
+        with problem.backend.scope():
+            trial = problem.equations[0].scaled([scaling])
             norms = [examine(M, "A", side.stats).norm for M in (*trial.operators, *trial.masses) if M]
         self._rescalings -= 1
         if any(new > SWELLING * old.norm for new, old in zip(norms, (side.of_A, side.of_E), strict=False)):
             self._rescalings = 0
             return False
-        pencil.rescale(scaling)
+        problem.rescale(scaling)
         return True

@@ -10,10 +10,13 @@ from typing import Any, Generic
 import numpy as np
 
 from ..backends import Layout
-from ..backends.caller_factors import Factor, opened
+from ..backends.caller_factors import Factor, opened, times
+from ..errors import InputError
+from ..runtime.options import checked_request
 from ..solution import REDUCED_MODEL
-from ..store.folder import FORMAT_VERSION, on_rank_zero
+from ..store.folder import on_rank_zero
 from ..store.results import Output, environment, open_output, versions
+from .truncation import imbalance, why_lower
 
 
 class AccuracyWarning(UserWarning):
@@ -62,6 +65,38 @@ class ReducedModel(Generic[Factor]):
     def __repr__(self) -> str:
         return f"<ReducedModel of order {self.order}, with an error of at most {self.error_bound:.2e}>"
 
+    def truncated(self, order: int | None = None, *, max_error: float | None = None) -> ReducedModel[Factor]:
+        """A model of a lower `order`, or the smallest whose bound is within `max_error`, with no new solve.
+
+        It has bases of its own. With `BV`s this is collective.
+        """
+        order, max_error = checked_request(order, max_error)
+        if (order or 0) > self.order or self.error_bound > (max_error or np.inf):
+            raise InputError(
+                f"this model has order {self.order} and an error of up to {self.error_bound:.2e}, and truncating it "
+                "can only lower the order and raise the error: call balanced_truncation again"
+            )
+
+        def bound(r: int) -> float | None:
+            if r == self.order:
+                return self.error_bound
+            off = imbalance(self.A[:r, :r], self.B[:r], self.C[:, :r], self.hsv, self.dt is not None)
+            return None if off is None else self.error_bound + float(2 * self.hsv[r : self.order].sum() + 4 * off)
+
+        def choose() -> tuple[int, float]:
+            allowed = max_error or np.inf
+            orders = range(order, -1, -1) if order else range(min(1, self.order), self.order + 1)
+            likely = (r for r in orders if self.error_bound + 2 * self.hsv[r : self.order].sum() <= allowed)
+            return next((r, found) for r in likely if (found := bound(r)) is not None and found <= allowed)
+
+        with opened(self.left) as (layout, _):
+            r, error_bound = layout.group.decide(choose)
+        left, right = (times(basis, np.eye(self.order, r)) for basis in (self.left, self.right))
+        A, B, C, D = (M.copy() for M in (self.A[:r, :r], self.B[:r], self.C[:, :r], self.D))
+        notes = [*self.notes, f"it was truncated from order {self.order}"]
+        notes += [why_lower(order, r, len(self.hsv))] if order and r < order else []
+        return ReducedModel(A, B, C, D, self.hsv, self.hsv_error, error_bound, left, right, notes, self.dt)
+
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a folder, or a file ending in .mat with A, B, C and D at its top level. `read_system` reads both."""
         with ExitStack() as stack:
@@ -95,5 +130,5 @@ def write_model(
     small |= {"dt": np.array([[model.dt]])} if model.dt else {}
     arrays = {name: on_rank_zero(bases[0][0], matrix) for name, matrix in small.items()}
     report = head | {"equation": REDUCED_MODEL, "shape": [bases[0][0].size] * 2, "versions": versions()}
-    report["format_version"] = FORMAT_VERSION if model.dt else 1
+    report["format_version"] = 2 if model.dt else 1
     output.save(arrays | dict(zip(("left", "right"), bases, strict=True)), report)

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.linalg as la
 
+from ..linalg.symmetry import Form
 from ..linalg.tall import adjoint, combine, inner
 from ..runtime.meter import phase
 from .dense_gramians import best_shift, discrete_smith, growth_rates, squared_smith
@@ -67,17 +68,17 @@ class Truncation:
         """The stable model that comes closest to the request."""
         if self._made and self._made[0] is estimate:
             return self._made[1]
-        pencil, order = method.pencil, self._wanted(estimate)
-        side, group = pencil.own_sides[0], pencil.group
+        problem, order = method.problem, self._wanted(estimate)
+        side, group = problem.own_sides[0], problem.group
         most = min(order + SPARE_ORDERS * (self.order is None), len(estimate.resolved))
         with phase("projected"):
-            left, right = group.decide(lambda: _square_root_method(estimate.product, most))
+            left, right = group.decide(lambda: _square_root_method(estimate, most))
             V, W = bases(method, left, right)[::-1]
             side.multiply(V, image := np.empty_like(V, order="F"))
-            B, C_adjoint = pencil.blocks
+            B, C_adjoint = problem.blocks
             parts = [inner(W, image), inner(W, side.times_mass(V)), inner(W, B), inner(C_adjoint, V)]
-            parts = [group.sum(part.real if pencil.real else part) for part in parts]
-            model = group.decide(lambda: self._choose(estimate, order, parts, left, right, pencil.discrete))
+            parts = [group.sum(part.real if problem.real else part) for part in parts]
+            model = group.decide(lambda: self._choose(estimate, order, parts, left, right, problem.discrete))
         self._made = estimate, model
         return model
 
@@ -106,13 +107,9 @@ class Truncation:
             # E is the identity only up to the noise over the smallest value, so it goes into the left basis.
             inverse = np.linalg.inv(E)
             A, B = inverse @ A, inverse @ B
-            own = _own_values(A, B, C, discrete)
-            if own is None:
+            if (off := imbalance(A, B, C, estimate.values, discrete)) is None:
                 return None
-            if discrete:  # there an exact truncation keeps the values or lowers them
-                own = np.maximum(np.pad(own[:r], (0, r - len(own[:r]))), estimate.values[:r])
-            imbalance = float(differences(own, estimate.values[:r]).sum())
-            return Reduction(A, B, C, _bound(estimate, r, imbalance), left[:, :r] @ adjoint(inverse), right[:, :r])
+            return Reduction(A, B, C, _bound(estimate, r, off), left[:, :r] @ adjoint(inverse), right[:, :r])
 
         if self.max_error:
             for found in filter(None, map(model, range(order, left.shape[1] + 1))):
@@ -122,29 +119,33 @@ class Truncation:
 
 
 def bases(method: GramianMethod, left: np.ndarray, right: np.ndarray) -> list[np.ndarray]:
-    """This rank's rows of Z_o `left` and Z_c `right`, in the pencil's units."""
-    layout, found = method.pencil.layout, []
-    for blocks, coefficients in zip(reversed(method.factors), (left, right), strict=True):
+    """This rank's rows of Z_o `left` and Z_c `right`, in the problem's units."""
+    layout, found = method.problem.layout, []
+    for blocks, coefficients in zip(reversed(method.blocks), (left, right), strict=True):
         found.append(np.empty((layout.local_size, coefficients.shape[1]), layout.backend.dtype, order="F"))
         combine(blocks, coefficients, found[-1])
     return found
 
 
-def _square_root_method(product: np.ndarray, order: int) -> tuple[np.ndarray, np.ndarray]:
-    if not order:
-        return np.zeros((product.shape[0], 0)), np.zeros((product.shape[1], 0))
-    try:
-        U, values, Vh = la.svd(product, full_matrices=False)
-    except la.LinAlgError:  # the divide-and-conquer driver fails on rare graded matrices
-        U, values, Vh = la.svd(product, full_matrices=False, lapack_driver="gesvd")
-    roots = np.sqrt(values[:order])
-    return U[:, :order] / roots, adjoint(Vh[:order]) / roots
+def _square_root_method(estimate: Estimate, order: int) -> tuple[np.ndarray, np.ndarray]:
+    product, span = estimate.product, estimate.span
+    kept = Form(False, "fro").truncate(product if span is None else adjoint(span) @ product, 0.0, max_rank=order)
+    U, V = (vectors / np.sqrt(kept.values) for vectors in kept.vectors)
+    return U if span is None else span @ U, V
 
 
-def _own_values(A: np.ndarray, B: np.ndarray, C: np.ndarray, discrete: bool) -> np.ndarray | None:
-    """The Hankel singular values of a reduced model, or None if it is not stable."""
-    if not len(A):
-        return np.zeros(0)
+def why_lower(asked: int, order: int, resolved: int) -> str:
+    if order == resolved:
+        why = f"the system has only {resolved} Hankel singular values above the rounding errors"
+    else:
+        why = "the next Hankel singular values are tied, or too close to their error, for a stable model"
+    return f"the order is {order}, not the {asked} that was asked for: {why}"
+
+
+def imbalance(A: np.ndarray, B: np.ndarray, C: np.ndarray, values: np.ndarray, discrete: bool) -> float | None:
+    """How far a reduced model's own Hankel singular values are from the system's. None if it is not stable."""
+    if not (order := len(A)):
+        return 0.0
     spectrum = la.eigvals(A)
     if growth_rates(spectrum, discrete).max() >= 0:
         return None
@@ -152,13 +153,18 @@ def _own_values(A: np.ndarray, B: np.ndarray, C: np.ndarray, discrete: bool) -> 
     (Z_c, Z_o), left = (
         discrete_smith(A, None, blocks) if discrete else squared_smith(A, None, blocks, best_shift(spectrum))
     )
-    return singular_values(adjoint(Z_o) @ Z_c) if left < math.sqrt(LAST_VALUE) else None
+    if not left < math.sqrt(LAST_VALUE):
+        return None
+    own = singular_values(adjoint(Z_o) @ Z_c)
+    if discrete:  # there an exact truncation keeps the values or lowers them
+        own = np.maximum(np.pad(own[:order], (0, order - len(own[:order]))), values[:order])
+    return float(differences(own, values[:order]).sum())
 
 
-def _bound(estimate: Estimate, order: int, imbalance: float) -> float:
+def _bound(estimate: Estimate, order: int, off_balance: float) -> float:
     """Twice the dropped values, with room for what the values lack and for how far the model is from balanced.
 
     An exact truncation keeps the leading values. The room counts twice, once for the dropped values and once for
     the kept ones, whose error is an error of the model.
     """
-    return float(2 * estimate.values[order:].sum() + 4 * (estimate.total_change + estimate.floor + imbalance))
+    return float(2 * estimate.values[order:].sum() + 4 * (estimate.total_change + estimate.floor + off_balance))

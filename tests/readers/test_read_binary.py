@@ -138,8 +138,8 @@ def test_a_rank_reads_only_its_own_part_of_a_petsc_file(world, tmp_path, monkeyp
         layout = backend.even_layout(600)
         rows = _load(backend, "A", str(path), True, print).rows(layout)
     assert not (rows - matrix[layout.start : layout.stop]).nnz
-    # Its row lengths twice, its indices and its values. Rank 0 also checks the whole.
-    assert world.rank == 0 or sum(counts) == 4 * layout.local_size
+    # Its row lengths, its indices and its values.
+    assert world.rank == 0 or sum(counts) == 3 * layout.local_size
 
 
 def test_rows_past_two_to_the_31_entries_take_little_memory(tmp_path):

@@ -7,6 +7,7 @@ from importlib.util import find_spec
 from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 
 from ...errors import InputError
 from ..backend import Backend
@@ -16,7 +17,7 @@ from ..level import Level
 from ..operator import Operator
 from ..solver import Solver
 from .operators import Matrix
-from .solvers import Function, incomplete_lu, superlu
+from .solvers import Function, incomplete_lu, superlu, superlu_of
 
 
 class SerialBackend(Backend):
@@ -42,6 +43,9 @@ class SerialBackend(Backend):
 
     def factor(self, A: Operator, definite: bool, entries: float = 0.0) -> Solver:
         return superlu(A)
+
+    def factor_complex(self, rows: sp.csr_matrix, entries: float) -> Solver:
+        return superlu_of(self, rows)
 
     def levels(self, A: Operator, E: Operator | None, guide: Operator | None, sign: float) -> list[Level]:
         from .levels import levels

@@ -43,17 +43,17 @@ def _operator(backend: Backend, M: sp.spmatrix) -> Operator:
 class SerialTransfer(Transfer):
     def __init__(self, backend: Backend, P: sp.csr_matrix) -> None:
         super().__init__(backend)
-        self._P = P
+        self._P, self._transposed = P, P.T
 
     def release(self) -> None:
-        del self._P
+        del self._P, self._transposed
 
     def coarse(self, M: Operator) -> Operator:
         return _operator(self.backend, self._P.T.tocsr() @ M.rows() @ self._P)
 
     def restrict(self, R: np.ndarray, out: np.ndarray) -> None:
         for r, coarse in zip(R.T, out.T, strict=True):
-            coarse[:] = self._P.T @ r
+            coarse[:] = self._transposed @ r
 
     def add_prolonged(self, coarse: np.ndarray, X: np.ndarray) -> None:
         for correction, x in zip(coarse.T, X.T, strict=True):

@@ -22,7 +22,7 @@ class Function(Solver):
         self._function, self._trans = function, trans
 
     def adjoint(self) -> Solver:
-        return Function(self.backend, self._function, "H")
+        return Function(self.backend, self._function, "H" if self._trans == "N" else "N")
 
     def solve(self, B: np.ndarray, out: np.ndarray, scratch: np.ndarray) -> None:
         out[:] = self._function(B, self._trans)
@@ -33,9 +33,13 @@ class Function(Solver):
 
 def superlu(A: Operator) -> Solver:
     """SuperLU on an operator whose rows are all on this rank."""
+    return superlu_of(A.backend, A.rows().astype(A.backend.dtype))
+
+
+def superlu_of(backend: Backend, rows: sp.csr_matrix) -> Solver:
     from scipy.sparse.linalg import splu  # slow to import, and the polynomial methods never need it
 
-    matrix = A.rows().astype(A.backend.dtype).tocsc()
+    matrix = rows.tocsc()
     diagonal = abs(matrix.diagonal())
     # An ordering of A + Aᵀ halves the fill of PDE matrices, but only if the pivots stay on the diagonal.
     strong_diagonal = np.all(diagonal >= 0.1 * abs(matrix).max(axis=0).toarray().ravel())
@@ -47,7 +51,7 @@ def superlu(A: Operator) -> Solver:
     try:
         # Relaxed supernodes pad the factors with zeros: without them, 2-D meshes factored two to three times as fast.
         factors = splu(matrix, relax=1, panel_size=4, **(symmetric_mode if strong_diagonal else {}))
-        return Function(A.backend, factors.solve)
+        return Function(backend, factors.solve)
     except RuntimeError as error:
         if "singular" in str(error):
             raise SingularMatrix(Reason.INNER_SOLVE, "the LU factorisation found a singular matrix") from None

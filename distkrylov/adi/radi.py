@@ -11,12 +11,12 @@ import numpy as np
 import scipy.linalg as la
 
 from ..linalg.tall import adjoint, hermitian_part
-from ..pencils.closed_loop import ClosedLoop
+from ..pencils.feedback import Feedback
 from ..records import Reason, Stop
 
 
 def damped(
-    loop: ClosedLoop, new: np.ndarray, shift: complex, core: np.ndarray, update: np.ndarray
+    loop: Feedback, new: np.ndarray, shift: complex, core: np.ndarray, update: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """RADI's Y and U for ADI's, and the coordinates in E N of what K gains. Collective."""
     b, width = adjoint(loop.seen(new)), update.shape[1]

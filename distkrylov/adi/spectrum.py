@@ -1,7 +1,9 @@
-"""ADI shifts, chosen among Ritz values to shrink the projected residual most."""
+"""Ritz values of one side, and the size of the residual along each."""
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -10,19 +12,12 @@ import scipy.linalg as la
 from ..linalg.small_riccati import stabilising_solution
 from ..linalg.tall import adjoint, gram, inner, whitening
 from ..pencils.modes import BLUR
-from ..pencils.recycling import Recycler
 from ..pencils.side import Side
 from ..runtime.meter import phase
+from .recycling import Recycler
 
-#: Shifts closer to the real axis than this are made real: a pair would lose accuracy and gain nothing.
-NEARLY_REAL = 0.05
-#: With multigrid a complex solve costs more than two real ones, so it must gain more.
-NEARLY_REAL_WITH_MULTIGRID = 0.7
-#: The latest columns that real shifts are taken from.
-RITZ_COLUMNS = 24
-#: Many Ritz values are costly and stay valid for longer, so they serve several shifts.
-#: The candidates are capped because two sides try every pair.
-VALUES_PER_SHIFT, MAX_CANDIDATES = 24, 48
+#: The latest columns that real shifts are taken from, and the most that any others are.
+RITZ_COLUMNS, MOST_RECENT = 24, 96
 #: A weak feedback only mirrors an unstable eigenvalue, and at that very shift the open loop has no inverse.
 OFF_MIRROR = 1e-3
 
@@ -72,7 +67,7 @@ def ritz_spectrum(side: Side, recent: list[np.ndarray], residual: np.ndarray, si
         return side.group.reduce(products, lambda total: _decompose(side, total, sizes, ports))
 
 
-def recycled_spectrum(recycler: Recycler, columns: list[np.ndarray], sizes: np.ndarray) -> Spectrum:
+def recycled_spectrum(recycler: Recycler, columns: Sequence[np.ndarray], sizes: np.ndarray) -> Spectrum:
     """The same on the recycler's columns and these, the last of which are the residual. Collective."""
     side, products = recycler.side, recycler.products
     if products.shape[1] != recycler.count + sum(X.shape[1] for X in columns):
@@ -107,7 +102,7 @@ def _decompose(side: Side, products: np.ndarray, sizes: np.ndarray, ports: np.nd
     A, E, residual = adjoint(Q) @ A @ Q, adjoint(Q) @ E @ Q, adjoint(Q) @ G[:, -len(sizes) :] * sizes
     if side.loop and ports is not None:
         A = _final_loop(A, E, residual, adjoint(Q) @ ports, side.loop.is_held)
-    values, vectors = la.eig(A, E) if side.E else la.eig(A)
+    values, vectors = _eigenpairs(side, A, E)
     modes = E @ vectors
     modes /= np.maximum(np.linalg.norm(modes, axis=0), np.finfo(float).tiny)
     weights = np.linalg.norm(np.linalg.lstsq(modes, residual, rcond=1e-10)[0], axis=1) ** 2
@@ -126,6 +121,13 @@ def _decompose(side: Side, products: np.ndarray, sizes: np.ndarray, ports: np.nd
     )  # the feedback is in the slow modes
 
 
+def _eigenpairs(side: Side, A: np.ndarray, E: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    if side.hermitian and not side.loop:
+        with suppress(la.LinAlgError):  # several times as fast, but only for a definite E
+            return la.eigh(A, E)
+    return la.eig(A, E) if side.E else la.eig(A)
+
+
 def importance(spectrum: Spectrum) -> np.ndarray:
     """A mode's part in the residual, and its part in the solution that is left, which is larger if it decays slowly."""
     slow = spectrum.weights / np.maximum(abs(spectrum.values.real), BLUR * abs(spectrum.values))
@@ -136,38 +138,3 @@ def kept_from_zero(spectra: list[Spectrum]) -> list[Spectrum]:
     """For a singular equation. One side's null vector may be driven, but its shift would wreck the other's solve."""
     least = 0.01 * max(abs(spectrum.values).min() for spectrum in spectra)
     return [replace(s, values=np.where(abs(s.values) < least, s.sign * least, s.values)) for s in spectra]
-
-
-def repeats_at(price: float) -> int:
-    """The dearer a factorisation is, in steps, the more steps its shift is chosen to serve."""
-    return 1 + int(price > 2) + int(price > 10)
-
-
-def best_zeros(
-    spectra: list[Spectrum], real: bool, repeats: int, count: int, multigrid: bool = False
-) -> list[list[complex]]:
-    """The next few choices of a Ritz value for each side, picked greedily.
-
-    A step damps each side's residual near its own value, and solves with the other side's.
-    """
-    if spectra[0].sign == spectra[-1].sign:
-        spectra = [spectrum.mirrored() for spectrum in spectra]
-    grids = [grid.ravel() for grid in np.meshgrid(*[_candidates(spectrum, real, multigrid) for spectrum in spectra])]
-    choices = []
-    for _ in range(count):
-        weights = [s.after(grids[i], grids[-1 - i], repeats, real) for i, s in enumerate(spectra)]
-        best = np.argmin(np.prod([side.sum(axis=0) for side in weights], axis=0))
-        choices.append([complex(grid[best]) for grid in grids])
-        spectra = [replace(s, weights=side[:, best]) for s, side in zip(spectra, weights, strict=True)]
-    return choices
-
-
-def _candidates(spectrum: Spectrum, real: bool, multigrid: bool) -> np.ndarray:
-    values = spectrum.values[np.argsort(-spectrum.weights)[:MAX_CANDIDATES]]
-    if multigrid:
-        rounded = np.copysign(abs(values), values.real)
-        values = np.where(abs(values.imag) <= NEARLY_REAL_WITH_MULTIGRID * abs(values.real), rounded, values)
-    values = np.where(abs(values.imag) <= NEARLY_REAL * abs(values.real), values.real, values)
-    # A shift on the imaginary axis would change nothing.
-    values = np.where(abs(values.real) < 1e-10 * abs(values), spectrum.sign * abs(values), values)
-    return np.unique(np.where(real & (values.imag < 0), values.conj(), values))

@@ -7,8 +7,11 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..linalg.tall import adjoint, combine, inner, whitening
+from ..pencils.side import Side
 from ..runtime.meter import phase
-from .side import Side
+
+#: Its cost grows with the square and the cube of its columns. Beyond these that outweighs what its guesses save.
+MOST_COLUMNS = 200
 
 
 class Recycler:
@@ -23,7 +26,7 @@ class Recycler:
 
     def clear(self) -> None:
         self.blocks: list[np.ndarray] = []
-        self.count, self._kept = 0, np.empty((0, 0))
+        self.count, self._kept, self.is_full = 0, np.empty((0, 0)), False
         #: U* U, U* A U and U* E U, where U is V and then the residual's factor W that came with its latest columns.
         self.products = np.zeros((3, 0, 0), self.side.backend.dtype)
 
@@ -40,6 +43,10 @@ class Recycler:
         """
         assert new[0] is not None
         known, added = self.count, new[0].shape[1]
+        if self.is_full or known + added > MOST_COLUMNS:
+            self.clear()
+            self.is_full = True
+            return
         order = np.insert(np.arange(known), known if places is None else places, np.arange(known, known + added))
         products = self.with_columns(residual, new)
         order = np.append(order, np.arange(known + added, products.shape[1]))
@@ -78,7 +85,7 @@ class Recycler:
             self._kept = np.empty((self.side.layout.local_size, columns), self.side.backend.dtype, order="F")
         return self._kept[:, :columns]
 
-    def guess(self, shift: complex, out: np.ndarray, block: np.ndarray | None = None) -> bool:
+    def guess(self, shift: complex, out: np.ndarray, block: np.ndarray | None) -> bool:
         """out = the Galerkin solution of (A + shift E) X = W or `block`, unless there is none of this width."""
         k, split = self.count, out.dtype != self.side.backend.dtype
         if not k or (block is None and out.shape[1] != self.products.shape[1] - k):

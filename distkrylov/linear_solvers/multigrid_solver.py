@@ -1,0 +1,51 @@
+"""Block CG or GMRES on one shift, with a V-cycle for its preconditioner."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+
+from ..backends import Operator
+from ..runtime.meter import phase
+from .block_krylov import BlockKrylov
+from .multigrid import Cycle, Hierarchy
+
+#: A cycle that suits its matrix gains a digit in one to three steps. At ten steps a digit, other methods win.
+SLOWEST_RATE = 0.8
+#: Steps of GMRES between restarts, which is about what a solve takes.
+GMRES_STEPS = 8
+#: A wider block is solved in parts, since the work on its small matrices grows with the square of its width.
+WIDEST = 8
+
+
+def multigrid_scratch(hermitian: bool, width: int) -> int:
+    """The columns that a solve of this width wants."""
+    return max(4, min(width, WIDEST) * (3 if hermitian else 2 * GMRES_STEPS + 2))
+
+
+def multigrid_solver(
+    hierarchy: Hierarchy,
+    E: Operator | None,
+    shift: complex,
+    definite: bool,
+    tol: float,
+    count: Callable[[int, int], None],
+) -> BlockKrylov:
+    """For the hierarchy's sign times A + shift · E. Collective."""
+    cycle = Cycle(hierarchy, shift)
+    finest = cycle.levels[0]
+
+    def multiply(X: np.ndarray, out: np.ndarray) -> None:
+        count(1, X.shape[1] * (1 + (X.dtype != finest.backend.dtype)))
+        with phase("products"):
+            cycle.activate()
+            if shift.imag:  # the levels hold a real shift in its place
+                mass = E.times(X) if E else X
+                out[:] = finest.operator.times(X) + hierarchy.sign * (shift - cycle.real_shift) * mass
+            else:
+                finest.operator.apply(X, out)
+
+    solver = BlockKrylov(finest.layout, multiply, cycle, definite, tol)
+    solver.flexible, solver.slowest_rate, solver.widest = True, SLOWEST_RATE, WIDEST
+    return solver
