@@ -19,34 +19,36 @@ from ..errors import InputError
 from ..problems import build_heat, build_problem
 from ..readers.diagnostics import collecting
 from ..readers.read import open_rows, read_matrix, read_square
-from ..readers.row_source import RowSource
 from ..readers.system import read_joined
+from ..runtime.options import Options
 from .arguments import HEAT, JOINING, MATRICES, REGULATOR, is_system
 
 
-def load_equation(backend: Backend, args: argparse.Namespace, note: Callable[[str], None]) -> Equation:
+def load_equation(
+    backend: Backend, args: argparse.Namespace, options: Options, note: Callable[[str], None]
+) -> Equation:
     """Collective."""
     if args.riccati:
-        return _load_regulator(backend, args, note)
+        return riccati_equation(backend, _load_regulator(backend, args, note) | options.own_solver, note)
     if is_system(args):
         gramian = args.gramian or "controllability"
         system = load_system(backend, args, "C" if gramian == "observability" else "B", note)
-        return gramian_equation(backend, system, gramian, note)
+        return gramian_equation(backend, system | options.own_solver, gramian, note)
     if args.problem:
         inputs = build_problem(backend, args.problem, args.n, args.seed, not args.unnormalized)
     else:
         inputs = _load_files(backend, args, MATRICES, "ABEF", note)
-    return build_equation(backend, inputs, args.trans, note, discrete=args.stein)
+    return build_equation(backend, inputs | options.own_solver, args.trans, note, discrete=args.stein)
 
 
-def _load_regulator(backend: Backend, args: argparse.Namespace, note: Callable[[str], None]) -> Equation:
+def _load_regulator(backend: Backend, args: argparse.Namespace, note: Callable[[str], None]) -> dict[str, Any]:
     system = load_system(backend, args, "BCD", note) if is_system(args) else {}
     system |= _load_files(backend, args, REGULATOR if is_system(args) else (*"ABCE", *REGULATOR), "AE", note)
     if system.get("dt"):
         raise InputError("the system is discrete-time, and --riccati solves the equation of continuous time")
     if np.any(system.get("D")):
         note(f"the system has a feed-through D. {LEFT_OUT}")
-    return riccati_equation(backend, system, note)
+    return system
 
 
 def describe_source(args: argparse.Namespace) -> dict[str, Any]:
@@ -94,7 +96,7 @@ def _load(backend: Backend, name: str, path: str, is_square: bool, note: Callabl
         if name in ("S", "R"):  # small, and needed whole on every rank
             matrix: Any = group.decide(lambda: read(path))
         elif source := group.decide(lambda: open_rows(path)):
-            matrix = _read_in_parts(backend, source)
+            matrix = Distributed(source.shape, source.dtype, source.own_rows, source.own_adjoint_rows)
         else:
             with group.together():
                 whole = read(path) if group.rank == 0 else None
@@ -102,23 +104,6 @@ def _load(backend: Backend, name: str, path: str, is_square: bool, note: Callabl
     for text in group.decide(lambda: notices):
         note(text)
     return matrix
-
-
-def _read_in_parts(backend: Backend, source: RowSource) -> Distributed:
-    group = backend.group
-
-    def rows(layout: Layout) -> Any:
-        with group.together():
-            count = source.count(layout.start, layout.stop)
-        before = sum(group.allgather(count)[: group.rank])
-        with group.together():
-            return source.rows(layout.start, layout.stop, before)
-
-    def adjoint_rows(layout: Layout) -> Any:
-        with group.together():
-            return source.columns(layout.start, layout.stop).conj().T
-
-    return Distributed(source.shape, source.dtype, rows, adjoint_rows)
 
 
 def _scattered(backend: Backend, whole: Any) -> Distributed:

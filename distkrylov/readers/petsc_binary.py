@@ -9,7 +9,8 @@ from typing import BinaryIO, NamedTuple
 import numpy as np
 import scipy.sparse
 
-from .diagnostics import BadFile, notice, wrong_length
+from ..backends import Layout
+from .diagnostics import BadFile, notice, require_memory, wrong_length
 from .matrices import require_dense_memory, require_sparse_memory
 from .row_source import PIECE, DenseRows, RowSource, StoredArray
 
@@ -57,10 +58,7 @@ def open_petsc(path: Path, choice: str | None = None) -> RowSource:
         _check_precision(StoredArray(item.values, scalar).read(stream, 0, min(item.length, _SAMPLE)))
         if item.entries == _DENSE_MARK:
             return DenseRows(path, item.shape, scalar, item.values)
-        source = SparseRows(path, item.shape, scalar, integer, item.entries, item.start)
-        if (total := source.entries_of(stream, range(item.shape[0]))) != item.entries:
-            raise BadFile(f"the header gives {item.entries} entries, but the row lengths add up to {total}")
-        return source
+        return SparseRows(path, item.shape, scalar, integer, item.entries, item.start)
 
 
 def _header(stream: BinaryIO, start: int, integer: np.dtype) -> _Object:
@@ -133,18 +131,38 @@ class SparseRows(RowSource):
         self._indices = StoredArray(self.offset + (4 + self.shape[0]) * width, self.index_dtype)
         self._values = StoredArray(self._indices.offset + self.entries * width, self.stored_dtype)
 
-    def entries_of(self, stream: BinaryIO, rows: range) -> int:
-        total = 0
-        for lengths in self._lengths.pieces(stream, rows.start, rows.stop):
-            if lengths.min() < 0 or int(lengths.max()) > self.entries:
-                raise BadFile(f"is damaged: a row length lies outside 0…{self.entries}")
-            total += int(lengths.sum(dtype=np.int64))
-        return total
+    def own_rows(self, layout: Layout) -> scipy.sparse.csr_matrix:
+        """The ranks tell each other their counts, so none reads another's row lengths. Collective."""
+        group = layout.group
+        with group.together(), self._opened() as stream:
+            pointers = self._pointers(stream, self._range(layout.start, layout.stop, axis=0))
+        counts = group.allgather(int(pointers[-1]))
+        with group.together(), self._opened() as stream:
+            self._check_total(sum(counts))
+            return self._matrix(stream, sum(counts[: group.rank]), pointers)
+
+    def _rows(self, stream: BinaryIO, rows: range) -> scipy.sparse.csr_matrix:
+        pointers = self._all_pointers(stream)[rows.start : rows.stop + 1]
+        first = int(pointers[0])
+        pointers -= first
+        return self._matrix(stream, first, pointers)
 
     def _pointers(self, stream: BinaryIO, rows: range) -> np.ndarray:
+        require_memory(f"the index of {len(rows)} rows", 8 * (len(rows) + 1))
         pointers = np.zeros(len(rows) + 1, np.int64)
         self._lengths.fill(stream, rows.start, pointers[1:])
+        if pointers.min() < 0 or pointers.max() > self.entries:
+            raise BadFile(f"is damaged: a row length lies outside 0…{self.entries}")
         return np.cumsum(pointers, out=pointers)
+
+    def _all_pointers(self, stream: BinaryIO) -> np.ndarray:
+        pointers = self._pointers(stream, range(self.shape[0]))
+        self._check_total(int(pointers[-1]))
+        return pointers
+
+    def _check_total(self, total: int) -> None:
+        if total != self.entries:
+            raise BadFile(f"the header gives {self.entries} entries, but the row lengths add up to {total}")
 
     def _checked(self, indices: np.ndarray) -> np.ndarray:
         for index in (indices.min(), indices.max()) if len(indices) else ():
@@ -152,12 +170,9 @@ class SparseRows(RowSource):
                 raise BadFile(f"column index {index} is out of range for {self.shape[1]} columns")
         return indices
 
-    def _rows(self, stream: BinaryIO, rows: range, before: int | None = None) -> scipy.sparse.csr_matrix:
-        shape = len(rows), self.shape[1]
-        require_sparse_memory(shape, self.entries if shape == self.shape else 0, self.dtype.itemsize)
-        first = self.entries_of(stream, range(rows.start)) if before is None else before
-        pointers = self._pointers(stream, rows)
-        count = int(pointers[-1])
+    def _matrix(self, stream: BinaryIO, first: int, pointers: np.ndarray) -> scipy.sparse.csr_matrix:
+        """The rows whose entries start at the `first` in the file."""
+        shape, count = (len(pointers) - 1, self.shape[1]), int(pointers[-1])
         require_sparse_memory(shape, count, self.dtype.itemsize)
         indices = self._indices.fill(stream, first, np.empty(count, self.index_dtype.newbyteorder("=")))
         values = self._values.fill(stream, first, np.empty(count, self.dtype))
@@ -171,7 +186,7 @@ class SparseRows(RowSource):
         block = np.zeros(shape, self.dtype)
         if not block.size:
             return block
-        pointers = self._pointers(stream, range(shape[0]))
+        pointers = self._all_pointers(stream)
         for number, indices in enumerate(self._indices.pieces(stream, 0, self.entries)):
             wanted = np.flatnonzero((self._checked(indices) >= columns.start) & (indices < columns.stop))
             if len(wanted):

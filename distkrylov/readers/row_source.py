@@ -11,6 +11,7 @@ from typing import BinaryIO
 
 import numpy as np
 
+from ..backends import Layout
 from .diagnostics import BadFile, reading
 from .matrices import Matrix, require_dense_memory, working_dtype
 
@@ -32,17 +33,19 @@ class RowSource(ABC):
     def dtype(self) -> np.dtype:
         return working_dtype(self.stored_dtype)
 
-    def rows(self, start: int, stop: int, before: int | None = None) -> Matrix:
-        """With the `count` of the rows `before` these, nothing of those is read."""
-        with self._opened() as stream:
-            return self._rows(stream, self._range(start, stop, axis=0), before)
+    def own_rows(self, layout: Layout) -> Matrix:
+        """Collective."""
+        with layout.group.together():
+            return self.rows(layout.start, layout.stop)
 
-    def count(self, start: int, stop: int) -> int:
-        with self._opened() as stream:
-            return self.entries_of(stream, self._range(start, stop, axis=0))
+    def own_adjoint_rows(self, layout: Layout) -> np.ndarray:
+        """Collective."""
+        with layout.group.together():
+            return self.columns(layout.start, layout.stop).conj().T
 
-    def entries_of(self, stream: BinaryIO, rows: range) -> int:
-        return len(rows) * self.shape[1]
+    def rows(self, start: int, stop: int) -> Matrix:
+        with self._opened() as stream:
+            return self._rows(stream, self._range(start, stop, axis=0))
 
     def columns(self, start: int, stop: int) -> np.ndarray:
         with self._opened() as stream:
@@ -66,7 +69,7 @@ class RowSource(ABC):
         return range(start, stop)
 
     @abstractmethod
-    def _rows(self, stream: BinaryIO, rows: range, before: int | None = None) -> Matrix: ...
+    def _rows(self, stream: BinaryIO, rows: range) -> Matrix: ...
 
     @abstractmethod
     def _columns(self, stream: BinaryIO, columns: range) -> np.ndarray: ...
@@ -103,7 +106,7 @@ class DenseRows(RowSource):
     offset: int
     column_major: bool = False
 
-    def _rows(self, stream: BinaryIO, rows: range, before: int | None = None) -> np.ndarray:
+    def _rows(self, stream: BinaryIO, rows: range) -> np.ndarray:
         return self._block(stream, rows, range(self.shape[1]))
 
     def _columns(self, stream: BinaryIO, columns: range) -> np.ndarray:
