@@ -91,9 +91,13 @@ apt_allowed() {
 }
 
 # apt_install PACKAGE...: install those that are missing. Fails where that cannot be done.
-apt_install() {
+apt_install() (
     local missing log status=0
     command -v dpkg-query >/dev/null || return 1
+    [[ -n $(apt_missing "$@") ]] || return 0
+    # Set-ups run side by side, and apt waits for only one of its own locks.
+    exec 7<"$root/scripts/lib.sh"
+    flock 7 2>/dev/null || true
     missing=$(apt_missing "$@" | xargs)
     [[ -n $missing ]] || return 0
     say "about to install with apt-get: $missing"
@@ -106,11 +110,11 @@ apt_install() {
     # One unreachable source fails the update, yet the packages may well come from another.
     "${apt[@]}" update </dev/null >"$log" 2>&1 || true
     # shellcheck disable=SC2086
-    "${apt[@]}" install -y --no-install-recommends $missing </dev/null >>"$log" 2>&1 || status=$?
+    "${apt[@]}" install -y --no-install-recommends $missing </dev/null >>"$log" 2>&1 7<&- || status=$?
     if ((status)); then tail -n 20 "$log" >&2; fi
     rm -f "$log"
     return "$status"
-}
+)
 
 # petsc_from_pypi FOLDER EXTRAS [PIP_OPTION ...]: compile a current PETSc and SLEPc with the mpicc on PATH, into a new
 # environment that has the project with these extras. The options are for mpi4py.

@@ -1,3 +1,4 @@
+import gc
 import importlib.util
 import os
 from pathlib import Path
@@ -12,6 +13,11 @@ settings.register_profile(
     "quick", derandomize=True, max_examples=25, deadline=None, database=None, suppress_health_check=list(HealthCheck)
 )
 settings.load_profile("quick")
+
+
+def pytest_collection_finish():
+    # What has been imported stays, so the collector need not search it again and again.
+    gc.freeze()
 
 
 @pytest.hookimpl(wrapper=True)
@@ -75,6 +81,14 @@ def backend(comm, dtype):
 def shared_path(comm, tmp_path):
     """One temporary folder for all ranks."""
     return tmp_path if comm is None else comm.bcast(tmp_path)
+
+
+@pytest.fixture
+def quick_compiler(tmp_path):
+    """A value for CC that builds the kernels in a tenth of the time, for tests of the build and not of its result."""
+    (script := tmp_path / "cc").write_text(f'#!/bin/sh\nexec {os.environ.get("CC", "cc")} "$@" -O0\n')
+    script.chmod(0o755)
+    return str(script)
 
 
 @pytest.fixture

@@ -5,7 +5,7 @@ import scipy.linalg as la
 import scipy.signal
 import scipy.sparse as sp
 from scipy.sparse.linalg import splu
-from support import dense, second_difference, star
+from support import dense, remembered, second_difference, star
 
 
 def unit(n, index):
@@ -86,6 +86,7 @@ def hammarling(T, B):
     return U
 
 
+@remembered
 def reference_values(A, B, C, E=None):
     A, B, C = dense(A), dense(B), dense(C)
     A, B = (A, B) if E is None else (la.solve(dense(E), A), la.solve(dense(E), B))

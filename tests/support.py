@@ -1,14 +1,25 @@
 """Test matrices, independent dense answers, and a way to run the programs."""
 
+import atexit
+import copy
+import hashlib
 import json
 import os
+import pickle
+import shutil
+import socket
 import subprocess
 import sys
+import tempfile
+from functools import cache, wraps
+from pathlib import Path
 
 import numpy as np
 import pytest
 import scipy.linalg as la
 import scipy.sparse as sp
+
+import distkrylov
 
 METHODS = ["auto", "restarted", "sksm", "two-pass", "eksm", "restarted-eksm", "adi"]
 
@@ -43,8 +54,24 @@ def star(M):
     return M.conj().T
 
 
+def remembered(reference):
+    """Tests of several methods ask for the same dense answer, which takes longer than their own."""
+    answers = {}
+
+    @wraps(reference)
+    def call(*given, **keywords):
+        key = hashlib.sha256(pickle.dumps((given, keywords))).digest()
+        if key not in answers:
+            answers[key] = reference(*given, **keywords)
+        return copy.deepcopy(answers[key])
+
+    return call
+
+
+@remembered
 def dense_sylvester(A, B, C, D):
-    return la.solve_sylvester(dense(A), dense(B), -dense(C) @ star(dense(D)))
+    given = dense(A), dense(B), -dense(C) @ star(dense(D))
+    return dense(la.solve_sylvester(*(given if any(M.imag.any() for M in given) else (M.real for M in given))))
 
 
 def dense_lyapunov(A, C, S=None, E=None, trans=False):
@@ -76,8 +103,21 @@ def can_factor(comm):
     return parallel_package() is not None
 
 
+@cache
+def on_this_workers_core():
+    """A rank that shares a core with another worker loses a time slice at each message. Among themselves they don't."""
+    worker = os.environ.get("PYTEST_XDIST_WORKER")
+    if not (worker and "OMPI_MCA_mpi_yield_when_idle" in os.environ and shutil.which("taskset")):
+        return []
+    version = subprocess.run(["mpiexec", "--version"], env=environment(), capture_output=True, text=True, timeout=60)
+    if "open-mpi" not in version.stdout:  # MPICH's ranks never yield
+        return []
+    cores = sorted(os.sched_getaffinity(0))
+    return ["taskset", "-c", str(cores[int(worker.removeprefix("gw")) % len(cores)])]
+
+
 def command(*words, ranks=None):
-    launcher = ["mpiexec", "-n", str(ranks)] if ranks else []
+    launcher = [*on_this_workers_core(), "mpiexec", "-n", str(ranks)] if ranks else []
     return [*launcher, sys.executable, *map(str, words)]
 
 
@@ -89,7 +129,30 @@ def environment(**extra):
     return dict(os.environ) | as_root | crowded | extra
 
 
-def python(*words, ranks=None, timeout=120, cwd=None, **variables):
+@cache
+def stand_in():
+    """The interpreter's arguments in place of -m, for a fork of a warm process. The first call starts that."""
+    script, folder = Path(__file__).with_name("warm.py"), tempfile.TemporaryDirectory()
+    address = f"{folder.name}/socket"
+    with socket.socket(socket.AF_UNIX) as listener:
+        listener.bind(address)
+        listener.listen()
+        server = subprocess.Popen(
+            command(script, "serve", listener.fileno(), Path(distkrylov.__file__).parents[1]),
+            env=environment(OPENBLAS_NUM_THREADS="1", OMP_NUM_THREADS="1"),  # as the programs would set them
+            stdin=subprocess.PIPE,
+            stdout=subprocess.DEVNULL,
+            pass_fds=[listener.fileno()],
+        )
+    atexit.register(folder.cleanup)
+    atexit.register(server.communicate, timeout=60)
+    return "-S", script, "stand-in", address
+
+
+def python(*words, ranks=None, timeout=120, cwd=None, cold=False, **variables):
+    """One of our programs skips its imports, unless it is to start `cold` or has variables that they may depend on."""
+    if words[0] == "-m" and words[1].startswith("distkrylov") and sys.platform == "linux" and not (cold or variables):
+        words = *stand_in(), *words[1:]
     return subprocess.run(
         command(*words, ranks=ranks),
         env=environment(**variables),
@@ -129,6 +192,7 @@ def lyapunov_residual(A, C, E, x):
     return la.norm(half + star(half) + block @ star(block)) / la.norm(block @ star(block))
 
 
+@remembered
 def dense_regulator(A, B, C, E=None, R=None):
     """X and K, by SciPy. It gets the system with E inverted, on which it is more reliable."""
     E, R = np.eye(A.shape[0]) if E is None else E, np.eye(B.shape[1]) if R is None else R

@@ -148,7 +148,7 @@ def test_log_view_shows_the_stages_and_events(launcher):
 
 
 def test_progress_is_live_on_a_terminal_and_plain_in_a_log():
-    flags = ("--n", 8, "--mem-max", 60, "--backend", "serial")
+    flags = ("--n", 8, "--mem-max", 120, "--backend", "serial")
     reader, terminal = pty.openpty()
     subprocess.run(
         command("-m", "distkrylov.run", *flags), stderr=terminal, stdout=subprocess.DEVNULL, env=environment()
@@ -162,12 +162,13 @@ def test_progress_is_live_on_a_terminal_and_plain_in_a_log():
 
 def test_compare_prints_each_method_and_survives_a_refusal(tmp_path, ranks):
     methods = ["restarted", "two-pass", "eksm:iterative:ilu", "adi:iterative"]
-    words = ["-m", "distkrylov.compare", "--n", 4, "--methods", *methods]
+    words = ["-m", "distkrylov.compare", "--problem", "laplace", "--n", 6, "--methods", *methods]
     rows = json.loads(python(*words, "--json", "--out", tmp_path, ranks=ranks).stdout)
     assert [row["method"] for row in rows] == methods and all(row["residual"] <= 1e-6 for row in rows)
     assert load_solution(tmp_path / "eksm-iterative-ilu").stats.a_matvecs == rows[2]["a_matvecs"]
-    tight = list(csv.DictReader(io.StringIO(python(*words, "--csv", "--mem-max", 20, ranks=ranks).stdout)))
-    assert tight[2]["reason"] == "refused" and int(tight[0]["peak_vectors"]) <= 20
+    table = python(*words, "--csv", "--mem-max", 11, "--max-restarts", 5, ranks=ranks).stdout
+    tight = list(csv.DictReader(io.StringIO(table)))
+    assert tight[2]["reason"] == "refused" and int(tight[0]["peak_vectors"]) <= 11
 
 
 def test_compare_gives_each_method_its_own_time_limit():

@@ -20,15 +20,28 @@ SMALL = ["--problem", "laplace", "--n", "10", "--mem-max", "30", "--backend", "s
 
 @pytest.mark.parametrize("words", [[], ["run"]])
 def test_run_is_the_default(words):
-    assert json.loads(python("-m", "distkrylov", *words, *SMALL, "--json").stdout)["converged"]
+    assert json.loads(python("-m", "distkrylov", *words, *SMALL, "--json", cold=True).stdout)["converged"]
 
 
 @pytest.mark.parametrize("words", [[], *[[name] for name in PROGRAMS]])
 def test_help_names_the_programs(words):
-    text = python("-m", "distkrylov", *words, "--help").stdout
+    text = python("-m", "distkrylov", *words, "--help", cold=True).stdout
     assert text.startswith(f"usage: distkrylov {(words or ['run'])[0]}")
     assert all(f"\n  {name} " in text for name in PROGRAMS)
     assert words or all(f"\n{heading}:" in text for heading in ("accuracy and limits", "inner solves", "where it runs"))
+
+
+def test_each_program_works_from_a_cold_start(tmp_path):
+    """Most tests fork a process that has imported everything, which would hide a missing or circular import."""
+    pytest.importorskip("matplotlib")
+    for words in (
+        ["run", "--problem", "heat", "--n", 3, "--reduce", 2, "--out", "model.mat"],
+        ["compare", *SMALL, "--methods", "adi", "--out", "sweep"],
+        ["plot", "sweep/adi", "--panels", "ranks"],
+        ["scaling", "sweep"],
+    ):
+        done = python("-m", f"distkrylov.{words[0]}", *words[1:], cwd=tmp_path, cold=True)
+        assert done.returncode == 0, done.stderr
 
 
 def test_a_misspelt_program_is_named(capsys):

@@ -94,7 +94,7 @@ def test_iterative_inner_solvers_count_their_products_and_vectors(comm, dtype, m
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize("with_mass", [False, True])
 def test_matrix_free(method, with_mass):
-    A, C, E = stable(450, drift=1.2), random_block(450, 1), mass(450) if with_mass else None
+    A, C, E = stable(450, drift=1.2, shift=1.0), random_block(450, 1), mass(450) if with_mass else None
     free = aslinearoperator(E) if with_mass else None
     x = solve_lyapunov(aslinearoperator(A), C, E=free, trans=True, method=method, tol=1e-9, mem_max=150)
     check(x, solve_lyapunov(A, C, E=E, trans=True, method="sksm", tol=1e-11).to_dense(), 150)

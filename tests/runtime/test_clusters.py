@@ -69,8 +69,8 @@ def job(monkeypatch):
 @pytest.mark.parametrize("flag", ["-v", "-d"])
 def test_ulimit_bounds_the_budget(flag):
     words = ["sh", "-c", f'ulimit {flag} 2000000; exec "$@"', "sh", *command("-m", "distkrylov", "--backend", "serial")]
-    for n, cause in ((300, "just to assemble"), (110, "lower mem_max")):
-        done = subprocess.run([*words, "--n", str(n)], env=environment(), capture_output=True, text=True, timeout=60)
+    for size, cause in (("--n 300", "just to assemble"), ("--n 60 --mem-max 2000", "lower mem_max")):
+        done = subprocess.run([*words, *size.split()], env=environment(), capture_output=True, text=True, timeout=60)
         assert done.returncode == 2 and cause in done.stderr and "Traceback" not in done.stderr
 
 

@@ -165,9 +165,9 @@ def test_max_time_stops_with_a_checkpoint(tmp_path):
     ("number", "status"), [(signal.SIGTERM, 75), (signal.SIGUSR1, 75), (signal.SIGINT, 3), (signal.SIGKILL, -9)]
 )
 def test_a_signalled_job_continues_on_another_rank_count(tmp_path, number, status):
-    flags = ["--problem", "laplace", "--n", 120, "--mem-max", 60, "--checkpoint", tmp_path, "--checkpoint-every", 0]
+    flags = ["--problem", "laplace", "--n", 60, "--checkpoint", tmp_path, "--checkpoint-every", 0]
     with subprocess.Popen(
-        command("-m", "distkrylov.run", *flags),
+        command("-m", "distkrylov.run", *flags, "--mem-max", 30),  # too little to finish before the signal
         env=environment(),
         stderr=subprocess.PIPE,
         stdout=subprocess.DEVNULL,

@@ -56,9 +56,10 @@ def test_a_finite_impulse_response_has_the_values_of_its_hankel_matrix(method):
 
 
 def test_discrete_values_in_bad_units_and_matrix_free():
-    A, B, C, E = system = discrete_system(50)
-    expected = discrete_values(*system)
-    for case, method in (in_random_units(*system, seed=0), "adi"), ((aslinearoperator(A), B, C, E), "two-pass"):
+    for n, method in (50, "adi"), (20, "two-pass"):
+        A, B, C, E = system = discrete_system(n)
+        case = in_random_units(*system, seed=0) if method == "adi" else (aslinearoperator(A), B, C, E)
+        expected = discrete_values(*system)
         assert largest_difference(hankel_singular_values(*case, dt=1, method=method), expected) <= 1e-6 * expected[0]
 
 

@@ -128,15 +128,15 @@ def test_bad_usage_gets_one_line(tmp_path, command, settings, message):
 
 @needs_pip
 @needs_petsc
-def test_setup_builds_on_the_petsc_at_hand_and_redoes_an_interrupted_run(tmp_path):
+def test_setup_builds_on_the_petsc_at_hand_and_redoes_an_interrupted_run(tmp_path, quick_compiler):
     checkout = tmp_path / "a checkout"
     for folder in ("scripts", "distkrylov"):
-        shutil.copytree(ROOT / folder, checkout / folder)
+        shutil.copytree(ROOT / folder, checkout / folder, ignore=shutil.ignore_patterns("*.so", "__pycache__"))
     for name in ("pyproject.toml", "README.md", "LICENSE"):
         shutil.copy(ROOT / name, checkout)
     # What an interruption leaves: an environment, but no word that it was finished.
     subprocess.run([sys.executable, "-m", "venv", "--without-pip", checkout / ".venv"], check=True)
-    active = {"VIRTUAL_ENV": sys.prefix}
+    active = {"VIRTUAL_ENV": sys.prefix, "CC": quick_compiler}
 
     done = call(checkout / "scripts/setup", **active)
     assert (done.returncode, done.stdout) == (0, ""), done.stderr
@@ -147,3 +147,12 @@ def test_setup_builds_on_the_petsc_at_hand_and_redoes_an_interrupted_run(tmp_pat
 
     again = call(checkout / "scripts/setup", "--quiet", **active)
     assert (again.returncode, again.stderr) == (0, "")
+
+    [kernels] = checkout.glob("distkrylov/kernels/_loops*.so")
+    built = kernels.stat().st_mtime_ns
+    assert call(checkout / "scripts/setup", "--extras", "hdf5", **active).returncode == 0
+    assert kernels.stat().st_mtime_ns == built
+    with (checkout / "distkrylov/kernels/c/relax.c").open("a") as source:
+        source.write("int a_later_change;\n")
+    assert call(checkout / "scripts/setup", **active).returncode == 0
+    assert kernels.stat().st_mtime_ns > built
