@@ -13,10 +13,10 @@ from .cli.arguments import Parser
 from .cli.figures import Report, draw_phases, new_figure, save_figure, style
 from .cli.model_panels import draw_response, draw_values
 from .errors import InputError
-from .store.results import load_report
+from .records import GRAMIANS
+from .store.results import load_report, part_of
 
 PANELS = ("residuals", "ranks", "eigenvalues", "phases", "hsv", "response")
-GRAMIANS = ("controllability", "observability")
 
 
 def main(argv: list[str] | None = None) -> int:
@@ -64,8 +64,7 @@ def main(argv: list[str] | None = None) -> int:
 
 def _load(path: Path) -> list[Report]:
     """The result that --out named. With --hsv that is one for each Gramian."""
-    is_mat = path.suffix.lower() == ".mat"
-    parts = {name: path.with_stem(f"{path.stem}_{name}") if is_mat else path / name for name in GRAMIANS}
+    parts = {name: part_of(path, name) for name in GRAMIANS}
     if path.is_file() or (path / "report.json").exists() or not all(part.exists() for part in parts.values()):
         return [load_report(path) | {"path": path}]
     return [load_report(part) | {"path": part, "gramian": name} for name, part in parts.items()]

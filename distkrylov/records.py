@@ -7,6 +7,8 @@ from enum import Enum
 
 from .errors import CollectiveError
 
+GRAMIANS = ("controllability", "observability")
+
 
 class Reason(str, Enum):
     """Why a solve ended. `Solution.message` adds the figures and what to change."""

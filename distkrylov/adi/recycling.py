@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..linalg.tall import adjoint, combine, inner, whitening
+from ..linalg.tall import adjoint, combine, overlap, whitening
 from ..pencils.side import Side
 from ..runtime.meter import phase
 
@@ -69,7 +69,7 @@ class Recycler:
                 side.E.apply(X[:, added:], images[1][:, added:])
             for M, target in zip(adjoints, images[1 + bool(side.E) :], strict=True):
                 M.apply(X, target)
-            overlaps = side.group.sum(np.vstack([inner(V, stacked) for V in (*self.blocks, X)]))
+            overlaps = side.group.sum(overlap([*self.blocks, X], stacked))
         parts = iter(np.hsplit(overlaps, 1 + len(images)))
         columns = [next(parts), next(parts)]
         columns.append(next(parts) if side.E else columns[0])
@@ -90,16 +90,16 @@ class Recycler:
         k, split = self.count, out.dtype != self.side.backend.dtype
         if not k or (block is None and out.shape[1] != self.products.shape[1] - k):
             return False
-        overlap = self.products[0, :k, k:]
+        load = self.products[0, :k, k:]
         if block is not None:
             rows = np.asfortranarray(block.real if split else block)
-            overlap = self.side.group.sum(np.vstack([inner(V, rows) for V in self.blocks]))
+            load = self.side.group.sum(overlap(self.blocks, rows))
 
         def solve() -> np.ndarray:
             G, A, E = self.products[:, :k, :k]
             Q = whitening(G)
             shifted = adjoint(Q) @ (A + (shift if shift.imag else shift.real) * E) @ Q
-            Y = Q @ np.linalg.lstsq(shifted, adjoint(Q) @ overlap, rcond=None)[0]
+            Y = Q @ np.linalg.lstsq(shifted, adjoint(Q) @ load, rcond=None)[0]
             return np.hstack([Y.real, Y.imag]) if split else Y
 
         parts = np.empty((len(out), 2 * out.shape[1]), order="F") if split else out

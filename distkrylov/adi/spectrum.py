@@ -10,7 +10,7 @@ import numpy as np
 import scipy.linalg as la
 
 from ..linalg.small_riccati import stabilising_solution
-from ..linalg.tall import adjoint, gram, inner, whitening
+from ..linalg.tall import adjoint, gram, overlap, whitening
 from ..pencils.modes import BLUR
 from ..pencils.side import Side
 from ..runtime.meter import phase
@@ -53,15 +53,12 @@ def ritz_spectrum(side: Side, recent: list[np.ndarray], residual: np.ndarray, si
     """Project (A, E) on the latest columns of the solution and the residual. Collective."""
     blocks, width = [*recent, residual], max(residual.shape[1], sum(X.shape[1] for X in recent) // 8)
 
-    def overlap(Y: np.ndarray) -> np.ndarray:
-        return np.vstack([inner(X, Y) for X in blocks])
-
     with phase("shifts"):
         identity, A, E = gram(blocks), [], []
         for panel in (X[:, j : j + width] for X in blocks for j in range(0, X.shape[1], width)):
             side.multiply(panel, product := np.empty_like(panel, order="F"))  # by panels, to stay in the budget
-            A.append(overlap(product))
-            E += [overlap(side.times_mass(panel))] if side.E else []
+            A.append(overlap(blocks, product))
+            E += [overlap(blocks, side.times_mass(panel))] if side.E else []
         products = np.stack([identity, np.hstack(A), np.hstack(E) if side.E else identity])
         ports = _ports(side, blocks)
         return side.group.reduce(products, lambda total: _decompose(side, total, sizes, ports))
@@ -82,7 +79,7 @@ def _ports(side: Side, blocks: list[np.ndarray]) -> np.ndarray | None:
     if not side.loop:
         return None
     both = np.asfortranarray(np.hstack([side.loop.K, side.loop.G]))
-    return side.group.sum(np.vstack([inner(X, both) for X in blocks]))
+    return side.group.sum(overlap(blocks, both))
 
 
 def _final_loop(A: np.ndarray, E: np.ndarray, residual: np.ndarray, ports: np.ndarray, is_held: bool) -> np.ndarray:
@@ -116,9 +113,8 @@ def _decompose(side: Side, products: np.ndarray, sizes: np.ndarray, ports: np.nd
     if not weights.any():  # nothing is known yet, so any shift of the right size will do
         return Spectrum(np.array([sign * side.speed], complex), np.ones(1), sign)
     spectrum = Spectrum(values, weights, sign)
-    return (
-        replace(spectrum, weights=importance(spectrum)) if side.loop else spectrum
-    )  # the feedback is in the slow modes
+    # The feedback is in the slow modes.
+    return replace(spectrum, weights=importance(spectrum)) if side.loop else spectrum
 
 
 def _eigenpairs(side: Side, A: np.ndarray, E: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -15,7 +15,7 @@ from ..backends.caller_blocks import BlockForm
 from ..backends.serial.backend import SerialBackend
 from ..backends.serial.operators import MatrixFree
 from ..equations.base import Equation
-from ..equations.lyapunov import SKEW_PART, Lyapunov, hermitian_core
+from ..equations.lyapunov import SKEW_PART, Lyapunov
 from ..equations.stein import Stein
 from ..equations.sylvester import Sylvester
 from ..errors import InputError
@@ -27,10 +27,12 @@ from ..pencils.second_order import pencil_of
 from ..pencils.user_solver import UserPencil, UserSolver
 from ..runtime import signals
 from ..runtime.machine import in_units, memory_share
+from .small_matrices import hermitian, small_array
 
 MASS_OF = {"E": "A", "F": "B"}
 #: The inputs that make the pencil of a system.
 PENCIL = ("A", "E", "shifted_solver")
+AS_SYLVESTER = ": solve a Sylvester equation with B = A* and C S in place of C"
 AS_IN_LYAP = (
     "For A X + X A* + Q = 0, as in MATLAB's lyap(A, Q), call solve_lyapunov(A, numpy.eye(n), S=Q). "
     "SciPy's solve_continuous_lyapunov(A, Q) is S=-Q"
@@ -125,10 +127,11 @@ def build_equation(
     if isinstance(wide := inputs["C"], Adjoint):
         inputs["C"] = _adjoint_block(backend, "C", wide.item)
     with group.together():
+        S = small_array("S", inputs.pop("S")) if "S" in inputs else np.ones(())
+        backend.admit("S", S.dtype)
         makers = _solver_for_each_side(own_solver, len(pairs))
         items = {name: _prepared(labels[name], item, backend, name in "CD") for name, item in inputs.items()}
-        shapes = {name: _shape(labels[name], item) for name, item in items.items()}
-        S = items.pop("S", None)
+        shapes = {name: _shape(labels[name], item) for name, item in items.items()} | {"S": S.shape}
         update_blocks = [_prepared("A's update", X, backend, True) for X in ((update.K, update.G) if update else ())]
     facts: dict[str, Any] = {f"the shape of {name}": shape for name, shape in shapes.items()}
     facts |= {"trans": trans, "discrete time": discrete, "shifted_solver": [*map(bool, makers)]}
@@ -145,7 +148,7 @@ def build_equation(
             K, G = (_block("A's update", X, A.layout, "A", note) for X in update_blocks)
             pencil = ClosedLoop(pencil, Feedback(A.layout, K, gain=G) if trans else Feedback(A.layout, G, gain=K))
         if make:
-            pencil = UserPencil(pencil.A, E, UserSolver(make, _form_of(items, block, A.layout)), is_adjoint)
+            pencil = UserPencil(pencil.A, E, UserSolver(make, _form_of(items | {"S": S}, block, A.layout)), is_adjoint)
         pencils.append(pencil)
         factors.append(_block(labels[block], items[block], A.layout, name, note))
 
@@ -153,10 +156,10 @@ def build_equation(
     if factors[-1].shape[1] != width:
         raise InputError(f"C has {width} columns and D has {factors[-1].shape[1]}, but C D* needs the same number")
     with group.together():
-        core = np.eye(width) if S is None else hermitian_core(S, width)
+        core = hermitian("S", S, width, f"C has {width} columns", AS_SYLVESTER)
     if len(pencils) == 2:
         return Sylvester(pencils, factors, core)
-    if S is None and label == "C" and _is_hermitian(factors[0], pencils[0].layout):
+    if "S" not in labels and label == "C" and _is_hermitian(factors[0], pencils[0].layout):
         advice = AS_IN_DLYAP if discrete else AS_IN_LYAP
         note(f"C is square and Hermitian, but it is taken as a factor: the equation solved has C C* in it. {advice}")
     return (Stein if discrete else Lyapunov)(pencils, factors, core)
@@ -232,8 +235,6 @@ def require_agreement(backend: Backend, facts: dict[str, Any]) -> None:
 def _prepared(name: str, item: Any, backend: Backend, is_block: bool) -> Any:
     """A PETSc object, a `Distributed`, a `LinearOperator`, or a double-precision array or CSR matrix."""
     if is_petsc(item):
-        if name == "S":
-            raise InputError("S must be a small NumPy array, which every rank passes whole")
         return item
     if isinstance(item, Distributed) or (not is_block and hasattr(item, "matvec") and hasattr(item, "shape")):
         backend.admit(name, np.dtype(getattr(item, "dtype", None)))
@@ -245,8 +246,8 @@ def _prepared(name: str, item: Any, backend: Backend, is_block: bool) -> Any:
     if array.dtype.kind not in "biufc":
         raise InputError(f"{name} must be a matrix of numbers, not {type(item).__name__} ({array.dtype})")
     dtype = complex if array.dtype.kind == "c" else float
-    if not sp.issparse(array) or name == "S":
-        array = np.asarray(array.toarray() if sp.issparse(array) else array, dtype)
+    if not sp.issparse(array):
+        array = np.asarray(array, dtype)
         array = array.reshape(-1, 1) if array.ndim == 1 and is_block else array
     else:
         array = sp.csr_matrix(array.reshape(-1, 1) if array.ndim == 1 else array.astype(dtype, copy=False), dtype=dtype)
@@ -289,7 +290,7 @@ def _shape(name: str, item: Any) -> tuple[int, ...]:
         if len(set(heights)) > 1:
             raise InputError(f"the vectors of {name} differ in length: they have {min(heights)} to {max(heights)} rows")
         return heights[0], sum(widths)
-    if len(item.shape) != 2 and name != "S":
+    if len(item.shape) != 2:
         raise InputError(f"{name} must have two dimensions, but its shape is {item.shape}")
     return tuple(item.shape)
 

@@ -6,16 +6,15 @@ from typing import Any
 
 import numpy as np
 import scipy.linalg as la
-import scipy.sparse as sp
 
 from ..backends import Backend
 from ..equations.base import Equation
-from ..equations.lyapunov import SKEW_PART
 from ..equations.riccati import Riccati
 from ..errors import InputError
-from ..linalg.tall import adjoint, hermitian_part, inner
+from ..linalg.tall import adjoint, inner
 from ..pencils.index_one import row_sizes
-from .inputs import PENCIL, Adjoint, build_equation, further_block, is_petsc
+from .inputs import PENCIL, Adjoint, build_equation, further_block
+from .small_matrices import hermitian, small_array
 from .system_input import Note, admit_complex, with_regular_mass
 
 #: A feed-through below this share of its terms is rounding.
@@ -64,25 +63,11 @@ def _is_algebraic(equation: Equation) -> np.ndarray:
 
 
 def _root_of_weight(R: Any, width: int, backend: Backend) -> np.ndarray:
-    """The lower triangle T with R = T T*. A number or a vector stands for a diagonal."""
-    if is_petsc(R):
-        raise InputError("R must be a small NumPy array, which every rank passes whole")
-    try:
-        weight = np.asarray(1.0 if R is None else R.toarray() if sp.issparse(R) else R)
-    except ValueError as error:
-        raise InputError(f"R is not a rectangular array of numbers ({error})") from None
-    if weight.dtype.kind not in "biufc" or not np.isfinite(weight).all():
-        raise InputError("R must be a matrix of finite numbers")
-    weight = weight.astype(complex) if weight.imag.any() else weight.real.astype(float)
+    """The lower triangle T with R = T T*."""
+    weight = hermitian("R", small_array("R", 1.0 if R is None else R), width, f"B has {width} columns")
     backend.admit("R", weight.dtype)
-    if weight.shape in ((), (width,)):
-        weight = np.eye(width) * weight
-    if weight.shape != (width, width):
-        raise InputError(f"R has shape {weight.shape}, but B has {width} columns, so R must be {width}×{width}")
-    if la.norm(weight - adjoint(weight)) > SKEW_PART * la.norm(weight):
-        raise InputError("R is not Hermitian")
     try:
-        return np.linalg.cholesky(hermitian_part(weight))
+        return np.linalg.cholesky(weight)
     except la.LinAlgError:
         least = np.linalg.eigvalsh(weight)[0]
         raise InputError(f"R must be positive definite, but it has the eigenvalue {least:.3g}") from None

@@ -9,16 +9,16 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import scipy.sparse as sp
 
 from ..backends import Backend
 from ..equations.base import Equation
 from ..errors import InputError
 from ..linalg.tall import inner
 from ..pencils.index_one import regularised
+from ..records import GRAMIANS
 from ..runtime.options import checked_number
-from ..systems.gramian_problem import GRAMIANS
-from .inputs import PENCIL, Adjoint, Distributed, build_equation, is_petsc, shape_of
+from .inputs import PENCIL, Adjoint, Distributed, build_equation, shape_of
+from .small_matrices import small_array
 
 Note = Callable[[str], None]
 
@@ -43,7 +43,7 @@ def matrices_of(given: dict[str, Any]) -> tuple[dict[str, Any], list[str]]:
                 raise InputError(f"the system has no {name}")
         elif name not in matrices:
             matrices[name] = member
-        elif name == "E" or np.any(_whole(member)):
+        elif name == "E" or small_array(name, member).any():
             raise InputError(f"the system has its own {name}, and another was given: leave one of them out")
     return matrices, list(getattr(system, "notes", []))
 
@@ -108,25 +108,14 @@ def _as_given(backend: Backend, system: dict[str, Any], gramian: str, note: Note
 
 
 def _feedthrough(D: Any, outputs: int, inputs: int) -> np.ndarray:
-    if is_petsc(D):
-        raise InputError("D must be a small NumPy array, which every rank passes whole")
-    array = _whole(0.0 if D is None else D)
-    if array.dtype.kind not in "biufc" or not np.isfinite(array).all():
-        raise InputError("D must be a matrix of finite numbers")
+    array = small_array("D", 0.0 if D is None else D)
     if array.size == 1 and not array.any():
         array = np.zeros((outputs, inputs))
     if array.ndim < 2 and array.size == inputs * outputs and 1 in (inputs, outputs):
         array = array.reshape(outputs, inputs)
     if array.shape != (outputs, inputs):
         raise InputError(f"D has shape {array.shape}, but the system has {outputs} outputs and {inputs} inputs")
-    return np.array(array, np.result_type(array, float))
-
-
-def _whole(item: Any) -> np.ndarray:
-    try:
-        return np.asarray(item.toarray() if sp.issparse(item) else item)
-    except ValueError as error:
-        raise InputError(f"D is not a rectangular array of numbers ({error})") from None
+    return array
 
 
 def _refuse_feedthrough_as_mass(system: dict[str, Any]) -> None:

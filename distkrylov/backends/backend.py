@@ -61,7 +61,7 @@ class Backend(ABC):
         return Layout(self, tuple(share * rank + min(rank, extra) for rank in range(self.group.size + 1)))
 
     def identity(self, layout: Layout) -> Operator:
-        return self.matrix(layout, sp.eye(layout.local_size, layout.size, layout.start, format="csr"))
+        return self.matrix(layout, layout.diagonal())
 
     def event(self, name: str) -> AbstractContextManager:
         """Marks a phase in the back end's own profile."""

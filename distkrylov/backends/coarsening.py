@@ -9,7 +9,7 @@ import numpy as np
 
 from .compiled.level import CompiledLevel
 from .compiled.product import can_compile
-from .level import Level, Transfer, diagonal_rows
+from .level import Level, Transfer
 from .operator import Operator
 
 
@@ -39,4 +39,4 @@ def _lumped(E: Operator) -> Operator:
     layout, rows = E.layout, E.rows()
     sums, diagonal = np.asarray(rows.sum(axis=1)).ravel(), rows.diagonal(layout.start)
     values = np.where((sums * diagonal.conj()).real > abs(diagonal) ** 2, sums, diagonal)
-    return E.backend.matrix(layout, diagonal_rows(values, layout.start, layout.size))
+    return E.backend.matrix(layout, layout.diagonal(values))

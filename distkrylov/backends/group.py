@@ -1,4 +1,4 @@
-"""The collectives, for one process. `mpi.MpiGroup` is the same over a communicator."""
+"""The collectives, for one process. `petsc.mpi.MpiGroup` is the same over a communicator."""
 
 from __future__ import annotations
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from contextlib import AbstractContextManager
 from dataclasses import dataclass
+from operator import add
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -16,6 +17,12 @@ from .resource import Resource
 
 if TYPE_CHECKING:
     from .backend import Backend
+
+
+def diagonal_rows(values: np.ndarray, start: int, size: int) -> sp.csr_matrix:
+    """The rows from `start` on of a diagonal matrix. SciPy's `eye` and `diags` would also store those before."""
+    own = np.arange(len(values) + 1)
+    return sp.csr_matrix((values, start + own[:-1], own), (len(values), size))
 
 
 class Block(Resource):
@@ -78,6 +85,10 @@ class Layout:
         block.array[:] = rows
         return block
 
+    def diagonal(self, values: np.ndarray | float = 1.0) -> sp.csr_matrix:
+        """This rank's rows of a diagonal matrix."""
+        return diagonal_rows(values * np.ones(self.local_size), self.start, self.size)
+
     def doubled(self) -> Layout:
         return Layout(self.backend, tuple(2 * offset for offset in self.offsets))
 
@@ -98,6 +109,10 @@ class Layout:
         """The ranks that hold, in this layout, some of this rank's rows in the other."""
         shared = np.minimum(self.offsets[1:], other.stop) - np.maximum(self.offsets[:-1], other.start)
         return np.flatnonzero(shared > 0).tolist()
+
+    def collect(self, rows: np.ndarray) -> np.ndarray:
+        """The whole block on rank 0. Collective."""
+        return np.vstack(self.group.fold([rows], add))
 
     def gather(self, rows: np.ndarray) -> np.ndarray:
         """The whole block on every rank. Collective."""

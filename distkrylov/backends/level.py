@@ -8,7 +8,7 @@ from collections.abc import Sequence
 import numpy as np
 import scipy.sparse as sp
 
-from .layout import Layout
+from .layout import Layout, diagonal_rows
 from .operator import Operator
 from .resource import Resource
 
@@ -16,12 +16,6 @@ from .resource import Resource
 COARSEST = 400
 #: Couplings below this share of the diagonal join no aggregate, so that aggregates follow stretched cells.
 WEAK_COUPLING = 0.02
-
-
-def diagonal_rows(values: np.ndarray, start: int, size: int) -> sp.csr_matrix:
-    """The rows from `start` on of a diagonal matrix. SciPy's `eye` and `diags` would also store those before."""
-    own = np.arange(len(values) + 1)
-    return sp.csr_matrix((values, start + own[:-1], own), (len(values), size))
 
 
 def on_one_pattern(pair: Sequence[sp.csr_matrix], start: int) -> list[sp.csr_matrix]:

@@ -14,6 +14,9 @@ from ..runtime.meter import count_work
 from .layout import Layout
 from .resource import Resource
 
+#: Columns of the identity in one product: enough for a block kernel, and no n×n array on the other ranks.
+PANEL = 32
+
 
 class Product(Resource, ABC):
     """An operator's compiled form."""
@@ -81,6 +84,15 @@ class Operator(Resource, ABC):
         X = np.asfortranarray(X, self.backend.dtype)
         self.apply(X, out := np.empty_like(X, order="F"))
         return out
+
+    def dense_rows(self) -> np.ndarray:
+        """This rank's rows, from products with the identity. Collective."""
+        layout = self.layout
+        rows = np.empty((layout.local_size, layout.size), self.backend.dtype, order="F")
+        for first in range(0, layout.size, PANEL):
+            part = rows[:, first : first + PANEL]
+            self.apply(np.eye(len(part), part.shape[1], layout.start - first, rows.dtype, order="F"), part)
+        return rows
 
     def scaled(self, rows: np.ndarray, columns: np.ndarray) -> Operator:
         """diag(rows) A diag(columns), from this rank's part of each. Assembled if A is. Collective."""

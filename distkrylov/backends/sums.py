@@ -22,7 +22,7 @@ def weighted_sum(terms: Sequence[Term]) -> Operator:
         return _Sum([(M or backend.identity(layout)).scaled(weights * ones, ones) for weights, M in terms])
     rows = sp.csr_matrix((layout.local_size, layout.size))
     for weights, M in terms:
-        part = M.rows() if M else sp.eye(layout.local_size, layout.size, layout.start, format="csr")
+        part = M.rows() if M else layout.diagonal()
         values = part.data * np.repeat(weights * ones, np.diff(part.indptr))
         rows = rows + sp.csr_matrix((values, part.indices, part.indptr), part.shape)
     total = backend.matrix(layout, rows)

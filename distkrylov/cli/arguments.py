@@ -11,6 +11,7 @@ from typing import Any, NoReturn
 
 from ..errors import InputError
 from ..kernels import library
+from ..records import GRAMIANS
 from ..runtime.options import INNER_SOLVERS, NORMS, Options, checked_request
 from ..runtime.version import VERSION
 from .launch import is_first
@@ -106,7 +107,7 @@ def solver_parser(name: str, description: str | None, add_own_flags: Callable[[P
         help="a .mat or .npz with A, B, C and perhaps D and E, or second-order M, D, K; or a folder or stem of such "
         "files. --B, --C, --D and --E may join it",
     )
-    add("--gramian", choices=("controllability", "observability"), help="of the system (controllability)")
+    add("--gramian", choices=GRAMIANS, help="of the system (controllability)")
 
     add = parser.add_argument_group("a regulator for --system, or for --A, --B (n×m), --C (p×n) and --E").add_argument
     add("--riccati", action="store_true", help="solve A* X E + E* X A - E* X B R⁻¹ B* X E + C* C = 0 for the feedback")

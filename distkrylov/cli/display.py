@@ -116,21 +116,16 @@ def summary_text(summary: dict[str, Any]) -> str:
     products = f"{summary['a_matvecs']} with A in {summary['a_calls']} calls"
     if summary["b_calls"]:
         products += f", {summary['b_matvecs']} with B in {summary['b_calls']} calls"
-    ranks = f"{summary['ranks']} rank{'s' * (summary['ranks'] > 1)}"
+    error = summary.get("feedback_error")
     rows = {
         "rank": summary["rank"],
         "residual": f"{summary['residual']:.2e} (a-priori bound {summary['residual_bound']:.2e})",
-        **(
-            {"feedback": f"to a relative error of about {error:.0e}"}
-            if (error := summary.get("feedback_error"))
-            else {}
-        ),
+        **({"feedback": f"to a relative error of about {error:.0e}"} if error else {}),
         "iterations": f"{summary['iterations']} ({summary['restarts']} restarts)",
         "matvecs": products,
         "memory": f"{summary['peak_vectors']} basis vectors, {in_units(summary['peak_rss_bytes'])} resident",
-        "time": f"{summary['seconds']:.2f} s on {ranks} ({summary['backend']}, {summary['kernels']} kernels)",
     }
-    return _block(summary["message"], rows)
+    return _block(summary, rows)
 
 
 def values_text(values: Sequence[float], error: float) -> str:
@@ -144,19 +139,19 @@ def values_text(values: Sequence[float], error: float) -> str:
 
 def model_text(summary: dict[str, Any]) -> str:
     values, order = summary["hsv"], summary["order"]
-    ranks = f"{summary['ranks']} rank{'s' * (summary['ranks'] > 1)}"
     around = f"the last kept is {values[order - 1]:.2e} of {values[0]:.2e}, " if order else ""
     rows = {
         "values": f"{around}each to within {summary['hsv_error']:.1e}",
         "method": f"{summary['method']}, {summary['iterations']} iterations",
         "memory": f"{in_units(summary['peak_rss_bytes'])} resident",
-        "time": f"{summary['seconds']:.2f} s on {ranks} ({summary['backend']}, {summary['kernels']} kernels)",
     }
-    return _block(summary["message"], rows)
+    return _block(summary, rows)
 
 
-def _block(title: str, rows: dict[str, Any]) -> str:
-    return "\n".join([title, *(f"  {name:<11}{value}" for name, value in rows.items())])
+def _block(summary: dict[str, Any], rows: dict[str, Any]) -> str:
+    ranks = f"{summary['ranks']} rank{'s' * (summary['ranks'] > 1)}"
+    rows["time"] = f"{summary['seconds']:.2f} s on {ranks} ({summary['backend']}, {summary['kernels']} kernels)"
+    return "\n".join([summary["message"], *(f"  {name:<11}{value}" for name, value in rows.items())])
 
 
 def table(rows: Sequence[dict[str, Any]]) -> str:

@@ -3,19 +3,17 @@
 from __future__ import annotations
 
 import argparse
-from pathlib import Path
 from typing import Any
 
 from ..api.system_input import gramian_equations, sampling_time
 from ..backends import Backend
-from ..records import Reason
+from ..records import GRAMIANS, Reason
 from ..runtime.options import Options
 from ..solution import summary
 from ..state.clock import Clock
 from ..state.journal import Journal
-from ..store.results import environment
+from ..store.results import environment, part_of
 from ..systems.analysis import Analysis, analyse
-from ..systems.gramian_problem import GRAMIANS
 from ..systems.reduced_model import model_summary, write_model
 from . import launch
 from .display import Display, model_text, summary_text, values_text
@@ -25,7 +23,7 @@ from .sources import describe_source, load_system
 
 def run_hankel(backend: Backend, args: argparse.Namespace, options: Options, display: Display, clock: Clock) -> int:
     """Returns the exit status. Collective."""
-    outputs = [claim_output(backend, args, args.out and _part_of(args.out, name)) for name in GRAMIANS]
+    outputs = [claim_output(backend, args, args.out and part_of(args.out, name)) for name in GRAMIANS]
     system = load_system(backend, args, "BC", display.note)
     equations, _ = gramian_equations(backend, system | options.own_solver, display.note)
     analysis = analyse(equations, options, _journals(display), clock)
@@ -98,8 +96,3 @@ def _reduction_summary(analysis: Analysis, journals: list[Journal]) -> dict[str,
 
 def _journals(display: Display) -> list[Journal]:
     return [Journal(display, notes=list(display.notes)), Journal(display)]
-
-
-def _part_of(out: str, gramian: str) -> Path:
-    path = Path(out)
-    return path.with_stem(f"{path.stem}_{gramian}") if path.suffix.lower() == ".mat" else path / gramian

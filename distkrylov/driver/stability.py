@@ -18,7 +18,6 @@ from ..linalg.tall import adjoint, combine, inner, probe_block, row_norms
 from ..linear_solvers.inner_solver import Effort
 from ..linear_solvers.multigrid_solver import multigrid_scratch
 from ..methods.auto import DENSE_FIRST, EXTENDED
-from ..methods.dense import collect, entries
 from ..pencils.inverse import Inverse, inner_kind, uses_multigrid
 from ..pencils.modes import BLUR
 from ..pencils.side import Side
@@ -100,8 +99,7 @@ def _cleaned(value: complex, side: Side) -> complex:
 def _all_modes(side: Side) -> Finding:
     assert side.loop
     layout, loop = side.layout, side.loop
-    A, G = collect(layout, entries(layout, side.multiply_closed)), collect(layout, loop.G)
-    E = collect(layout, entries(layout, side.E.apply)) if side.E else None
+    (A, E), G = side.whole(), layout.collect(loop.G)
 
     def examine() -> Finding:
         values, vectors = la.eig(A if E is None else la.lu_solve(la.lu_factor(E), A))

@@ -35,7 +35,7 @@ def inner(X: np.ndarray, Y: np.ndarray) -> np.ndarray:
     """X* Y."""
     count_products(X, X.shape[1] * Y.shape[1], X.shape[1] + Y.shape[1] * (not np.may_share_memory(X, Y)))
     if not X.size or not Y.size:
-        return np.zeros((X.shape[1], Y.shape[1]), X.dtype)
+        return np.zeros((X.shape[1], Y.shape[1]), np.result_type(X, Y))
     if team := team_for(X, Y):  # the narrower block is the one that is copied
         stages = Pass(team, len(X))
         return stages.inner([X], [Y]).run() if X.shape[1] >= Y.shape[1] else stages.inner([Y], [X]).run().T
@@ -46,6 +46,11 @@ def inner(X: np.ndarray, Y: np.ndarray) -> np.ndarray:
     # OpenBLAS does not pack the operands of small products, so a batch of tiles measured a third faster.
     left, right = (M[:tiled].T.reshape(M.shape[1], -1, NARROW_TILE) for M in (X, Y))
     return (left.transpose(1, 0, 2) @ right.transpose(1, 2, 0)).sum(axis=0) + X[tiled:].T @ Y[tiled:]
+
+
+def overlap(blocks: Sequence[np.ndarray], Y: np.ndarray) -> np.ndarray:
+    """B* Y, where B is the blocks side by side."""
+    return np.vstack([inner(X, Y) for X in blocks or [Y[:, :0]]])
 
 
 def gram(blocks: Sequence[np.ndarray]) -> np.ndarray:

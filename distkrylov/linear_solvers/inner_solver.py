@@ -8,7 +8,6 @@ from functools import partial, reduce
 from operator import add
 
 import numpy as np
-import scipy.sparse as sp
 
 from ..backends import Backend, Layout, Operator, Resource, Solver
 from ..errors import InputError
@@ -114,8 +113,7 @@ class InnerSolver(Resource):
                 )
             return self._block_krylov(layout, partial(_multiply, terms), parts, None)
 
-        identity = sp.eye(layout.local_size, layout.size, layout.start, format="csr")
-        rows = reduce(add, (weight * (M.rows() if M else identity) for weight, M in terms))
+        rows = reduce(add, (weight * (M.rows() if M else layout.diagonal()) for weight, M in terms))
         self.is_factored = recipe.kind == "direct"
         if parts == 2 and self.is_factored and (solver := backend.factor_complex(rows, recipe.entries)):
             return solver

@@ -91,8 +91,7 @@ def guide_for(A: Operator, adjoint: Operator | None) -> Operator:
     with backend.matrix(layout, rows) as whole, whole.scaled(diagonal**-0.5, diagonal**-0.5) as relative:
         strong = sp.csr_matrix(rows.multiply(abs(relative.rows()) >= WEAK_COUPLING))
     dropped = np.asarray(rows.sum(axis=1) - strong.sum(axis=1)).ravel()
-    own = np.arange(layout.local_size)
-    return backend.matrix(layout, strong + sp.csr_matrix((dropped, (own, own + layout.start)), rows.shape))
+    return backend.matrix(layout, strong + layout.diagonal(dropped))
 
 
 def _whole(level: Level, alpha: float, beta: float) -> np.ndarray:

@@ -2,22 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from functools import partial
-from operator import add
-
 import numpy as np
 
-from ..backends import Layout
 from ..linalg.compress import LowRank
 from ..linalg.running_sum import Correction
 from ..linalg.symmetry import Truncation, sandwich
 from ..linalg.tall import EPS
 from ..runtime.meter import phase
 from ..state.run import Run
-
-#: Columns of the identity in one product: enough for a block kernel, and no n×n array on the other ranks.
-PANEL = 32
 
 
 def dense(run: Run) -> None:
@@ -26,10 +18,9 @@ def dense(run: Run) -> None:
     layouts = problem.layouts
     run.budget.hold(dense, sum(layout.size for layout in layouts))
     run.linearize()
-    equation = problem.equation.gathered(partial(collect, layouts[0]))
-    matrices = [collect(side.layout, entries(side.layout, side.multiply_closed)) for side in problem.sides]
-    masses = [collect(E.layout, entries(E.layout, E.apply)) if E else None for E in problem.equation.masses]
-    factors = [collect(layout, rows) for layout, rows in zip(layouts, iterate.residual.factors, strict=True)]
+    equation = problem.equation.gathered(layouts[0].collect)
+    matrices, masses = map(list, zip(*(side.whole() for side in problem.sides), strict=True))
+    factors = [layout.collect(rows) for layout, rows in zip(layouts, iterate.residual.factors, strict=True)]
     core = iterate.residual.core
 
     def solve() -> tuple[Truncation, bool]:
@@ -50,17 +41,3 @@ def dense(run: Run) -> None:
     run.record_estimate(EPS * problem.weight * problem.form.size(iterate.solution.core))
     run.record_cycle()
     run.report_iteration()
-
-
-def entries(layout: Layout, multiply: Callable[[np.ndarray, np.ndarray], None]) -> np.ndarray:
-    """This rank's rows of an operator, from its products with the identity."""
-    rows = np.empty((layout.local_size, layout.size), layout.backend.dtype, order="F")
-    for first in range(0, layout.size, PANEL):
-        part = rows[:, first : first + PANEL]
-        multiply(np.eye(len(part), part.shape[1], layout.start - first, rows.dtype, order="F"), part)
-    return rows
-
-
-def collect(layout: Layout, rows: np.ndarray) -> np.ndarray:
-    """Whole on rank 0."""
-    return np.vstack(layout.group.fold([rows], add))

@@ -61,9 +61,8 @@ class Task:
         per_row = [1e-8 + 1.5e-9 * _entries_per_row(side) for side in self.sides]
         if self.own[0] is not self.sides[0] and not self.own[0].E and 0 < (contraction := self.own[0].of_A.norm) < 1:
             steps = min(steps, 1 + self.depth * math.log(FITTED_TOL) / (2 * math.log(contraction)))
-        if any(
-            side.E for side in self.own
-        ):  # E⁻¹ A is far worse conditioned in the residual's norm, and each step solves with E
+        # E⁻¹ A is far worse conditioned in the residual's norm, and each step solves with E.
+        if any(side.E for side in self.own):
             steps, per_row = 50 * steps, [15 * cost for cost in per_row]
         columns = steps * self.load / self.depth
         step = sum(cost * side.layout.size for cost, side in zip(per_row, self.sides, strict=True))
@@ -88,9 +87,9 @@ class Task:
     def multigrid_adi(self) -> Forecast:
         steps, work = (6 + 2.5 * math.log(self.diameter)) * (1 if self.hermitian else 1.4) * self.depth, 0.0
         for side in self.sides:
-            entries, traits = side.fill.shifted_entries / side.layout.size, side.of_A
+            entries, A = side.fill.shifted_entries / side.layout.size, side.of_A
             # Irregular meshes, jumps and convection each take more cycles for a digit.
-            roughness = (5 - 4 * side.of_E.evenness) * traits.evenness**-0.2 * (1 + 20 * traits.skewness)
+            roughness = (5 - 4 * side.of_E.evenness) * A.evenness**-0.2 * (1 + 20 * A.skewness)
             column = (4e-7 + 8e-8 * entries) * math.log(self.diameter) * roughness * self.depth
             work += side.layout.size * (4e-7 * entries + self.width * column)
         vectors = self.width * (7 if self.hermitian else 14)

@@ -10,6 +10,7 @@ import numpy as np
 
 from ..backends import Operator
 from ..backends.compiled.product import compile_product
+from ..backends.operator import PANEL
 from ..kernels.sweep import Pass
 from ..linear_solvers.fill import Fill
 from ..linear_solvers.mass import MassSolver
@@ -91,6 +92,13 @@ class Side:
 
     def multiply_closed(self, X: np.ndarray, out: np.ndarray) -> None:
         self.multiply(X, out, closed=True)
+
+    def whole(self) -> tuple[np.ndarray, np.ndarray | None]:
+        """A under the feedback, and E, as arrays that are whole on rank 0."""
+        self.count(-(-self.layout.size // PANEL), self.layout.size)
+        with phase("products"):
+            A, E = self.closed.A, self.E
+            return self.layout.collect(A.dense_rows()), self.layout.collect(E.dense_rows()) if E else None
 
     def compile(self) -> None:
         """For a method that will take many products."""

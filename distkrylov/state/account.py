@@ -48,6 +48,11 @@ class Account:
         return math.hypot(self.spent, self.deferred)
 
     @property
+    def left(self) -> float:
+        """What truncations may still take."""
+        return math.sqrt(max((TRUNCATIONS * self.tol) ** 2 - self.lost**2, 0.0))
+
+    @property
     def target(self) -> float:
         """The iteration stops when its estimate is below this."""
         if self.fixed is not None:
@@ -61,8 +66,7 @@ class Account:
     def residual_tol(self) -> float:
         if self.fixed is not None:
             return self.fixed
-        left = math.sqrt(max((TRUNCATIONS * self.tol) ** 2 - self.lost**2, 0.0))
-        return max(RESIDUAL_PART * left, RESIDUAL_LEAST * self.tol * self.trust, 0.05 * self.deferred)
+        return max(RESIDUAL_PART * self.left, RESIDUAL_LEAST * self.tol * self.trust, 0.05 * self.deferred)
 
     @property
     def solution_tol(self) -> float:
@@ -87,8 +91,7 @@ class Account:
 
     def take_for_inexact_step(self) -> float:
         """What the inexact solves of one ADI step may add to the residual. It counts as spent."""
-        left = math.sqrt(max((TRUNCATIONS * self.tol) ** 2 - self.lost**2, 0.0))
-        gap = max(INEXACT_PART * left, RESIDUAL_LEAST * self.tol) * self.trust
+        gap = max(INEXACT_PART * self.left, RESIDUAL_LEAST * self.tol) * self.trust
         self.spent, self.worst_case = math.hypot(self.spent, gap), self.worst_case + 4 * gap
         return gap
 

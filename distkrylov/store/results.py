@@ -44,6 +44,12 @@ def open_output(backend: Backend, path: str | os.PathLike, beside: Collection[Pa
     return Store(backend, path, "result", beside)
 
 
+def part_of(out: str | Path, gramian: str) -> Path:
+    """Where one of a system's two Gramians goes."""
+    path = Path(out)
+    return path.with_stem(f"{path.stem}_{gramian}") if path.suffix.lower() == ".mat" else path / gramian
+
+
 def load_report(path: str | os.PathLike) -> dict[str, Any]:
     """The report of a result, given as its folder, its report.json or its .mat file."""
     path = Path(path)

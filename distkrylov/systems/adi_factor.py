@@ -9,10 +9,9 @@ import numpy as np
 import scipy.linalg as la
 
 from ..adi.residual_factor import Step
-from ..linalg.tall import combine, gram, sketch
+from ..linalg.tall import combine, gram, overlap, sketch
 from ..pencils.side import Side
 from .columns import Columns
-from .hankel_estimate import overlap
 
 #: A step on fewer columns than this costs hardly less, so no W is cut narrower.
 NARROW = 8

@@ -8,7 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..linalg.tall import adjoint, inner
+from ..linalg.tall import adjoint, inner, overlap
 from ..linear_solvers.inner_solver import Effort
 from ..pencils.modes import BLUR
 from ..records import Reason, Stop
@@ -19,7 +19,7 @@ from ..state.watchdog import Watchdog
 from .factor_adi import FULL_GAIN, ROUGH, FactorAdi
 from .factor_checkpoints import FactorCheckpoints
 from .gramian_problem import GramianProblem
-from .hankel_estimate import NOISE, Estimate, GramianMethod, differences, leading_span, overlap, singular_values
+from .hankel_estimate import NOISE, Estimate, GramianMethod, differences, leading_span, singular_values
 
 #: The values' error is at worst proportional to what is left of the system, and mostly to its square. So what they
 #: changed while that fell fivefold is at least four times their error, which is the estimate's margin.

@@ -11,7 +11,6 @@ import scipy.linalg as la
 
 from ..equations.base import UNDRIVEN
 from ..linalg.tall import EPS, adjoint, row_norms
-from ..methods.dense import collect, entries
 from ..pencils.modes import BLUR
 from ..records import Reason, Stop
 from ..runtime.meter import phase
@@ -39,13 +38,9 @@ class DenseGramians(GramianMethod):
     def improve(self, excess: float) -> Estimate:
         problem, layout, side = self.problem, self.problem.layout, self.problem.own_sides[0]
         problem.budget.hold(self, layout.size)
-        matrices = [
-            entries(layout, side.multiply),
-            *problem.blocks,
-            *([entries(layout, side.E.apply)] if side.E else []),
-        ]
-        A, *blocks = (collect(layout, M.real if problem.real else M) for M in matrices)
-        E = blocks.pop() if side.E else None
+        (A, E), blocks = side.whole(), [layout.collect(block) for block in problem.blocks]
+        if problem.real:
+            A, E, blocks = A.real, None if E is None else E.real, [block.real for block in blocks]
         with phase("projected"):
             factors, estimate, at_rest = problem.group.decide(lambda: _solve(A, E, blocks, problem))
         self._factors = [np.array(Z[layout.start : layout.stop], problem.backend.dtype, order="F") for Z in factors]

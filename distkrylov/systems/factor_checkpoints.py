@@ -11,9 +11,10 @@ import numpy as np
 
 from ..backends import Resource
 from ..driver.checkpoints import CheckpointFolder
+from ..records import GRAMIANS
 from ..store.folder import FACTORS_VERSION, Reader
 from .factor_adi import FactorAdi
-from .gramian_problem import GRAMIANS, GramianProblem
+from .gramian_problem import GramianProblem
 
 
 def stored_manifest(problem: GramianProblem) -> dict[str, Any]:

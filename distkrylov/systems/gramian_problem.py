@@ -12,7 +12,6 @@ from ..equations.base import Equation
 from ..errors import InputError
 from ..linalg.tall import probe_block, row_norms
 from ..methods.auto import DENSE_FIRST
-from ..methods.dense import entries
 from ..pencils.matrix_properties import SKEW_PART
 from ..pencils.plain import Plain
 from ..pencils.scaling import Scaling, balancing, balancing_by_products
@@ -25,7 +24,6 @@ from ..state.clock import Clock
 from ..state.journal import Journal
 from ..state.requests import Requests
 
-GRAMIANS = ("controllability", "observability")
 #: Nothing is carried back but the bases, so any real gain is worth having. Probes can only tell a larger one.
 WORTH_SCALING, WORTH_PROBING = 4.0, 100.0
 
@@ -120,7 +118,7 @@ class GramianProblem:
 
 def _with_entries(equation: Equation) -> Equation:
     def assembled(M: Operator) -> Operator:
-        return M if M.assembled else M.backend.matrix(M.layout, entries(M.layout, M.apply))
+        return M if M.assembled else M.backend.matrix(M.layout, M.dense_rows())
 
     (pencil,) = equation.pencils
     if pencil.assembled or pencil.brings_solver:

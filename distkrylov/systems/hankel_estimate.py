@@ -3,14 +3,13 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 import scipy.linalg as la
 
 from ..backends import Resource
-from ..linalg.tall import EPS, adjoint, inner, row_norms
+from ..linalg.tall import EPS, adjoint, row_norms
 from .gramian_problem import GramianProblem
 
 #: The entries of Z_o* E Z_c and its singular values are right to a few ε of the terms that were summed.
@@ -82,11 +81,6 @@ class GramianMethod(Resource, ABC):
     def after_stop(self, estimate: Estimate) -> Estimate:
         """The estimate that goes with the factors as they are after a `Stop`. This was the last that was made."""
         return estimate
-
-
-def overlap(left: Sequence[np.ndarray], right: np.ndarray) -> np.ndarray:
-    """This rank's part of L* `right`, where L is the blocks side by side."""
-    return np.vstack([inner(X, right) for X in left]) if left else np.zeros((0, right.shape[1]), right.dtype)
 
 
 def singular_values(M: np.ndarray) -> np.ndarray:

@@ -10,10 +10,10 @@ import numpy as np
 from ..driver.solve import solve_scaled
 from ..linalg.tall import EPS, inner, row_norms
 from ..pencils.matrix_properties import examine
-from ..records import REQUESTS, Reason, Stop
+from ..records import GRAMIANS, REQUESTS, Reason, Stop
 from ..solution import Solution, is_far_from_psd
 from ..state.journal import Journal
-from .gramian_problem import GRAMIANS, GramianProblem
+from .gramian_problem import GramianProblem
 from .hankel_estimate import NOISE, Estimate, GramianMethod, differences, singular_values, term_sizes
 
 #: Each round starts afresh, so rounds are few and far apart. The last is where rounding ends most solves.

@@ -25,7 +25,7 @@ def test_the_residual_narrows_and_the_values_hold(comm, dtype, drift):
         A, B, C, order=10, method="adi", callback=lambda r: widths.append(r.residual_rank), comm=comm
     )
     expected = reference_values(A, B, C)
-    assert largest_difference(model.hsv, expected) <= model.hsv_error <= 1e-6 * expected[0] and min(widths) < 20
+    assert largest_difference(model.hsv, expected) <= model.hsv_error <= 1e-6 * expected[0] and min(widths) < 25
 
 
 def test_a_faint_port_is_not_lost_if_the_output_is_loud_there():

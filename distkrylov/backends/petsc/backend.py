@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
+from contextlib import AbstractContextManager
 from functools import cache
 from typing import Any
 
@@ -43,23 +43,11 @@ class PetscBackend(Backend):
         self.comm = comm
         self.can_factor = comm.size == 1 or direct.parallel_package() is not None
 
-    @contextmanager
-    def event(self, name: str) -> Iterator[None]:
-        event = _log_event(name)
-        event.begin()
-        try:
-            yield
-        finally:
-            event.end()
+    def event(self, name: str) -> AbstractContextManager:
+        return _log_event(name)
 
-    @contextmanager
-    def stage(self, name: str) -> Iterator[None]:
-        stage = _log_stage(name)
-        stage.push()
-        try:
-            yield
-        finally:
-            stage.pop()
+    def stage(self, name: str) -> AbstractContextManager:
+        return _log_stage(name)
 
     def inner_option(self, name: str) -> str | None:
         options = PETSc.Options(solvers.PREFIX)

@@ -11,6 +11,7 @@ from ...errors import InputError
 from ...records import Reason, Stop
 from ..operator import Operator
 from ..solver import Solver
+from .options import overridden
 from .views import column_pairs
 
 PREFIX = "inner_"
@@ -54,15 +55,9 @@ class KspSolver(Solver):
         try:
             self.pc.setType("bjacobi" if across_ranks else local_kind if incomplete else kind)
             self.ksp.setFromOptions()
-            options = PETSc.Options(PREFIX)
-            set_here = across_ranks and not options.hasName("sub_pc_type")
-            if set_here:
-                options["sub_pc_type"] = local_kind
-            try:
+            is_ours = across_ranks and not self.backend.inner_option("sub_pc_type")
+            with overridden(PREFIX, {"sub_pc_type": local_kind} if is_ours else {}):
                 self.ksp.setUp()
-            finally:
-                if set_here:
-                    options.delValue("sub_pc_type")
         except PETSc.Error as error:
             self.layout.group.end_unless_shared(error)
             self.free()
