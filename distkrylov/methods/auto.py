@@ -85,6 +85,8 @@ def plan(run: Run) -> list[Choice]:
             return [Choice("two-pass")] * (loop.start is None) + [Choice("restarted", "it stands in under a feedback")]
         sides = run.problem.continuous.sides if options.method in ("adi", *EXTENDED) else sides
         return inner_solvers(options.method, sides, sizes, options, budget)
+    if options.inner == "direct" and not (_has_entries(sides) or _brings_solver(sides)):
+        run.journal.note("inner='direct' is not used, since a matrix-free coefficient cannot be factored")
     chosen: dict[str, Choice] = {}
     for choice in _preferences(run, sizes):
         method = METHODS[choice.method]

@@ -6,7 +6,8 @@ import math
 
 from ..records import Reason, Stop
 
-#: It is left alone for this share of its predicted steps, and for a few in any case.
+#: It is left alone for this share of its predicted steps, since a forecast may be that far off, and for a few
+#: in any case.
 GRACE, LEAST_STEPS = 1.5, 10
 
 

@@ -10,6 +10,7 @@ import numpy as np
 
 from ..linalg.tall import adjoint, inner, overlap
 from ..linear_solvers.inner_solver import Effort
+from ..methods.forecast import RANK_PER_COLUMN
 from ..pencils.modes import BLUR
 from ..records import Reason, Stop
 from ..runtime.meter import phase
@@ -36,9 +37,9 @@ SPENT = 1e-3
 #: From so many columns on, the values are those of the product's leading part. What that leaves out is this share of
 #: the error that they have anyway.
 LARGE_PRODUCT, LEFT_OUT = 500, 0.03
-#: Stopping takes an estimate, and a certificate for one Gramian. With k columns of n rows, we measured those at the
-#: time of so many flops in products, for each n k² and each k³.
-TALL_FLOPS, SQUARE_FLOPS = 16, 40
+#: Stopping takes an estimate, and one Gramian's compression from k columns to r, and its certificate. On n rows we
+#: measured those at the time of so many flops in products, for each n k² and each n r².
+COLUMN_FLOPS, RANK_FLOPS = 16, 40
 #: With this many columns for each row, the dense method is the cheaper one.
 DENSE_PAYS = 1.5
 
@@ -89,7 +90,8 @@ class AdiGramians(GramianMethod):
         self.adi.step()
         if clock.limit:
             k, rows = max(self.adi.counts[-1]), self.problem.layout.local_size
-            to_stop = (TALL_FLOPS * rows * k**2 + SQUARE_FLOPS * k**3) / flop_rate()
+            r = min(k, RANK_PER_COLUMN * self.problem.budget.width)
+            to_stop = (rows + k) * (COLUMN_FLOPS * k**2 + RANK_FLOPS * r**2) / flop_rate()
             clock.update_seconds = (time.monotonic() - started + to_stop) / UPDATES_TO_STOP
         if self._dense_waits and max(self.adi.counts[-1]) > DENSE_PAYS * self.problem.layout.size:
             raise Stop(Reason.STAGNATED, "the Gramians are not of low rank")

@@ -20,7 +20,8 @@ from .views import dense_view
 OUT_OF_MEMORY, PACKAGE_FAILED, ZERO_PIVOTS = 55, 76, (71, 81)
 #: MUMPS's INFOG(1), from the section "Error diagnostics" of its guide.
 MUMPS_WORKSPACE, MUMPS_MEMORY, MUMPS_SINGULAR = (-8, -9, -11, -12, -14, -15, -17, -20), (-5, -7, -13, -19), (-6, -10)
-#: ICNTL(14): the percentage by which pivoting may exceed the predicted fill. Each retry takes four times as much.
+#: ICNTL(14): the percentage by which pivoting may exceed the predicted fill. Each retry takes four times as much,
+#: so that a few reach any need.
 ROOM, FIRST_ROOM, MOST_ROOM = "mat_mumps_icntl_14", 60, 70_000
 #: From this many entries in its factors UMFPACK is slower than MUMPS, and soon after its 32-bit workspace ends.
 LARGE_FOR_UMFPACK = 2e7

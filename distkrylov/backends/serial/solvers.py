@@ -3,15 +3,20 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
+from ...kernels.team import current
 from ...records import Reason, SingularMatrix, Stop
 from ..backend import Backend
 from ..operator import Operator
 from ..solver import Solver
+
+#: SuperLU solves for a column fastest in panels of about this width.
+PANEL = 32
 
 
 class Function(Solver):
@@ -51,7 +56,7 @@ def superlu_of(backend: Backend, rows: sp.csr_matrix) -> Solver:
     try:
         # Relaxed supernodes pad the factors with zeros: without them, 2-D meshes factored two to three times as fast.
         factors = splu(matrix, relax=1, panel_size=4, **(symmetric_mode if strong_diagonal else {}))
-        return Function(backend, factors.solve)
+        return Function(backend, partial(_by_panels, factors.solve))
     except RuntimeError as error:
         if "singular" in str(error):
             raise SingularMatrix(Reason.INNER_SOLVE, "the LU factorisation found a singular matrix") from None
@@ -59,6 +64,20 @@ def superlu_of(backend: Backend, rows: sp.csr_matrix) -> Solver:
         raise Stop(Reason.INNER_SOLVE, f"the LU factorisation {cause} ({error})") from None
     except MemoryError:
         raise Stop(Reason.INNER_SOLVE, "the LU factorisation ran out of memory") from None
+
+
+def _by_panels(solve: Callable[[np.ndarray, str], np.ndarray], B: np.ndarray, trans: str) -> np.ndarray:
+    """The threads share the panels of a wide block."""
+    if B.shape[1] <= PANEL or not (team := current()):
+        return solve(B, trans)
+    panels = np.array_split(B, -(-B.shape[1] // PANEL), axis=1)
+    count = team.count(B.size, len(panels))
+
+    def work(thread: int) -> None:
+        panels[thread::count] = [solve(panel, trans) for panel in panels[thread::count]]
+
+    team.each(count, work)
+    return np.hstack(panels)
 
 
 def incomplete_lu(matrix: sp.csr_matrix, definite: bool) -> Callable[[np.ndarray, str], np.ndarray]:
