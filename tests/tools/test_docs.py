@@ -26,6 +26,14 @@ def test_reduction(index):
     run_example("docs/reduction.md", index)
 
 
+def test_first_call():
+    assert "converged" in run_example("docs/python.md", 0)
+
+
+def test_shifted_solver():
+    assert "auto chose adi: a shifted_solver was given" in run_example("docs/python.md", 1)
+
+
 def test_controller():
     assert "found no unstable mode" in run_example("docs/control.md", 0)
 
