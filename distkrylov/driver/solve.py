@@ -29,6 +29,8 @@ from .iterative_refinement import SYMPTOMS, Refinement
 
 #: Scaling costs a second certificate and perhaps a second round, so it must save three digits.
 WORTH_SCALING = 1e3
+#: Work that has run out of time hands back only so many directions, which take about as long to certify as a step.
+LATE_RANK = 256
 NOT_UNIQUE = (
     "the equation is singular, so X is not unique. The right-hand side does not drive its undamped modes, "
     "and this is the solution that leaves them at rest: the one that the integral over time defines"
@@ -118,6 +120,8 @@ def _begun(
             iterate.solution.add(
                 [part], identity / problem.scale, 0.0 if scalings else iterate.account.solution_tol / 8
             )
+            if start.stop and start.stop.reason is Reason.TIME_LIMIT:
+                iterate.solution.keep(np.arange(min(iterate.solution.rank, LATE_RANK)))
         iterate.drop_residual()
     if start or not options.checkpoint:
         yield refinement

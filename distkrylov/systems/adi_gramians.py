@@ -8,9 +8,9 @@ from dataclasses import replace
 
 import numpy as np
 
+from ..driver.solve import LATE_RANK
 from ..linalg.tall import adjoint, inner, overlap
 from ..linear_solvers.inner_solver import Effort
-from ..methods.forecast import RANK_PER_COLUMN
 from ..pencils.modes import BLUR
 from ..records import Reason, Stop
 from ..runtime.meter import phase
@@ -38,8 +38,8 @@ SPENT = 1e-3
 #: the error that they have anyway.
 LARGE_PRODUCT, LEFT_OUT = 500, 0.03
 #: Stopping takes an estimate, and one Gramian's compression from k columns to r, and its certificate. On n rows we
-#: measured those at the time of so many flops in products, for each n k² and each n r².
-COLUMN_FLOPS, RANK_FLOPS = 16, 40
+#: measured those at the time of so many flops in products, for each n k² and each n k r.
+COLUMN_FLOPS, RANK_FLOPS = 6, 50
 #: With this many columns for each row, the dense method is the cheaper one.
 DENSE_PAYS = 1.5
 
@@ -90,8 +90,7 @@ class AdiGramians(GramianMethod):
         self.adi.step()
         if clock.limit:
             k, rows = max(self.adi.counts[-1]), self.problem.layout.local_size
-            r = min(k, RANK_PER_COLUMN * self.problem.budget.width)
-            to_stop = (rows + k) * (COLUMN_FLOPS * k**2 + RANK_FLOPS * r**2) / flop_rate()
+            to_stop = (rows + k) * k * (COLUMN_FLOPS * k + RANK_FLOPS * min(k, LATE_RANK)) / flop_rate()
             clock.update_seconds = (time.monotonic() - started + to_stop) / UPDATES_TO_STOP
         if self._dense_waits and max(self.adi.counts[-1]) > DENSE_PAYS * self.problem.layout.size:
             raise Stop(Reason.STAGNATED, "the Gramians are not of low rank")

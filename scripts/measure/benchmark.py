@@ -10,8 +10,11 @@ import tempfile
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from runs import measure, median_run, solve
+from scipy.io import savemat
 
+from distkrylov import heat_model
 from distkrylov.cli.display import table
 
 HERE = Path(__file__).parent
@@ -139,6 +142,19 @@ def heat(args: argparse.Namespace) -> None:
     show("Finite elements on 2 ranks", rows)
 
 
+def ports(args: argparse.Namespace) -> None:
+    """Each input and each output is a cube of a fifth of the edge, at a random place."""
+    model, random = heat_model(22), np.random.default_rng(0)
+    points = np.indices((22, 22, 22)).reshape(3, -1).T / 21
+    with tempfile.TemporaryDirectory() as folder:
+        for count in (counts := (2, 20, 100)):
+            B, C = ([abs(points - at).max(1) < 0.1 for at in random.uniform(0.1, 0.9, (count, 3))] for _ in "BC")
+            savemat(f"{folder}/{count}.mat", {"A": model.A, "E": model.E, "B": np.transpose(B), "C": np.array(C)})
+        flags = "--backend serial --reduce 20 --threads 2 --system"
+        runs = medians({c: lambda c=c: solve(flags, f"{folder}/{c}.mat") for c in counts}, args.repeats)
+    show("Many inputs and outputs, embedded", [{"ports": count} | outcome(run) for count, run in runs.items()])
+
+
 def systems(args: argparse.Namespace) -> None:
     """The residual is computed afresh from the stored factors."""
 
@@ -248,7 +264,7 @@ def matched(solver: str, problem: str) -> list[float]:
 
 
 def main() -> None:
-    every = large, sylvester, peers, reduction, heat, systems, choice, order, threads, scaling, control
+    every = large, sylvester, peers, reduction, heat, ports, systems, choice, order, threads, scaling, control
     suites = {suite.__name__: suite for suite in every}
     parser = argparse.ArgumentParser("scripts/benchmark")
     parser.add_argument("suites", nargs="*", default=list(suites))
