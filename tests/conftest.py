@@ -1,6 +1,7 @@
 import gc
 import importlib.util
 import os
+import zlib
 from pathlib import Path
 
 import pytest
@@ -13,6 +14,38 @@ settings.register_profile(
     "quick", derandomize=True, max_examples=25, deadline=None, database=None, suppress_health_check=list(HealthCheck)
 )
 settings.load_profile("quick")
+
+
+def pytest_addoption(parser):
+    parser.addoption(
+        "--passed",
+        metavar="FOLDER",
+        help="record the tests that pass there. Of those that earlier runs recorded, repeat one case of each function",
+    )
+    parser.addoption("--once", action="append", default=[], metavar="PATH", help="and none of those below this path")
+
+
+@pytest.hookimpl(trylast=True)
+def pytest_collection_modifyitems(config, items):
+    if not (folder := config.getoption("--passed")):
+        return
+    records = sorted(Path(folder).glob("*.done"))
+    passed = {line for record in records for line in record.read_text().splitlines()}
+    # Each run repeats another case, and all its ranks and workers the same.
+    repeats = sorted(
+        (item for item in items if item.nodeid in passed),
+        key=lambda item: zlib.adler32(item.nodeid.encode()) % (101 + len(records)),
+    )
+    left_out = set(repeats) - set({item.nodeid.partition("[")[0]: item for item in repeats}.values())
+    left_out |= {item for item in repeats if item.nodeid.startswith(tuple(config.getoption("--once")))}
+    config.hook.pytest_deselected(items=list(left_out))
+    items[:] = [item for item in items if item not in left_out]
+
+
+def pytest_terminal_summary(terminalreporter, config):
+    if folder := config.getoption("--passed"):
+        names = [report.nodeid for report in terminalreporter.stats.get("passed", [])]
+        Path(folder, f"{os.getpid()}.done").write_text("\n".join(names))
 
 
 def pytest_collection_finish():

@@ -93,7 +93,8 @@ def test_a_driven_integrator(comm, m, tol):
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize("kind", ["weighted", "flow", "oscillator"])
 def test_no_solution_whatever_the_mode(method, kind, monkeypatch):
-    monkeypatch.setattr("distkrylov.krylov.windowed.MAX_PROJECTED", 200)  # only to be quick
+    monkeypatch.setattr("distkrylov.krylov.windowed.MAX_PROJECTED", 200)  # both only to be quick
+    monkeypatch.setattr("distkrylov.methods.restart_loop.PATIENCE", 8)
     weights = sp.diags(np.linspace(1, 2, 441))
     A = {
         "weighted": weights @ neumann(21) @ weights,
