@@ -57,7 +57,8 @@ def test_the_live_line_fits_the_terminal(request, columns, ranks):
     fcntl.ioctl(terminal, termios.TIOCSWINSZ, struct.pack("4H", 24, columns, 0, 0))
     words = command("-m", "distkrylov", *SMALL[: -2 if ranks else None], ranks=ranks)
     streams = {"stdin": subprocess.DEVNULL, "stdout": subprocess.DEVNULL, "stderr": terminal}
-    subprocess.run(words, env=environment(), timeout=60, check=True, **streams)
+    # Open MPI 5 complains on this stream if the machine has no network.
+    subprocess.run(words, env=environment(OMPI_MCA_btl="^tcp"), timeout=60, check=True, **streams)
     shown = os.read(reader, 4096).decode()
     for descriptor in (reader, terminal):
         os.close(descriptor)
