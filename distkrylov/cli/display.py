@@ -96,6 +96,8 @@ def _launchers_terminal() -> Path | None:
 def _on_terminal() -> bool:
     if choice := os.environ.get("DISTKRYLOV_PROGRESS"):
         return choice == "live"
+    if "PRTE_LAUNCHED" in os.environ:  # Open MPI 5 holds a line back until it ends, so none can be redrawn
+        return False
     return bool(_launchers_terminal()) or sys.stderr.isatty()
 
 
