@@ -23,7 +23,7 @@ from .store.tall import wide
 
 #: What a stored reduced model has for its `equation`.
 REDUCED_MODEL = "balanced truncation"
-OWN_ARRAYS = {"sylvester": ["right"], "riccati": ["feedback"]}
+OWN_ARRAYS = {"sylvester": ["right"], "riccati": ["feedback"], "discrete-riccati": ["feedback"]}
 PLAIN_FIELDS = ("method", "residual", "residual_bound", "message", "notes", "resumed_from", "checkpointed")
 
 WRONG_SIGN = (
@@ -68,10 +68,11 @@ class Solution(Generic[Factor]):
     resumed_from, checkpointed
         The iteration of the checkpoint that the solve continued, and whether it left one.
     equation
-        The kind: "sylvester", "lyapunov", "stein" or "riccati". Empty in a `Solution` that was put together by hand.
+        The kind: "sylvester", "lyapunov", "stein", "riccati" or "discrete-riccati". Empty in a `Solution` that was put
+        together by hand.
     feedback, feedback_error
-        Of a Riccati equation: the m×n array K = R⁻¹ B* X E, or a `BV` of K*; and an estimate of its relative error,
-        which is None if the solve had too few steps to tell.
+        Of a Riccati equation: the m×n gain K, or a `BV` of K*; and the relative error of its worst row, which is None
+        if the solve ended before that was checked.
     """
 
     left: Factor

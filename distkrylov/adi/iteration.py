@@ -19,6 +19,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..backends import Block, Layout, Resource
+from ..linalg.tall import combine
 from ..pencils.inverse import inner_kind, uses_multigrid
 from ..pencils.side import Side
 from ..records import Reason, Stop
@@ -100,10 +101,14 @@ class Adi(Resource, ABC):
         steps = [self._solve(*arguments) for arguments in zip(factors, places, allowances, strict=True)]
         core = np.kron(steps[0].core(steps[0 if self.are_adjoints else -1]), self.S)
         updates = [np.kron(step.update[:, None], np.eye(step.width)) for step in steps]
-        if (loop := factors[0].side.loop) and not loop.is_held:
-            core, updates[0], steps[0].gain = damped(loop, steps[0].new, factors[0].shift, core, updates[0])
-        for factor, step, update in zip(factors, steps, updates, strict=True):
-            factor.advance(step, update)
+        loop, radi = factors[0].side.loop, None
+        if loop and not loop.is_held:
+            radi = damped(factors[0].side, steps[0].new, factors[0].shift, core, updates[0], self.S)
+            core, updates, self.S = radi.core, [radi.update], radi.S
+        images = [factor.advance(step, update) for factor, step, update in zip(factors, steps, updates, strict=True)]
+        if loop and radi:
+            combine([images[0], factors[0].W], radi.gain, gained := np.empty_like(loop.K))
+            loop.set(loop.K + gained, radi.weight)
         self.estimates.append(self.keep(steps, core))
         self._cost += 1
         self._watch()

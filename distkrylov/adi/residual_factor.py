@@ -31,9 +31,8 @@ class Step:
     solves: np.ndarray
     gammas: np.ndarray
     real: bool
-    #: E N; and under a feedback, the coordinates in E N of what that gains.
+    #: E N, of the open loop.
     image: np.ndarray = field(init=False)
-    gain: np.ndarray | None = None
 
     @property
     def width(self) -> int:
@@ -102,14 +101,15 @@ class ResidualFactor:
         solves = np.column_stack([first, first.conj() - [0, gamma]])
         return Step(new, solves, np.array([gamma, gamma.conjugate()]), real)
 
-    def advance(self, step: Step, update: np.ndarray) -> None:
-        """W ← W + E N `update`."""
+    def advance(self, step: Step, update: np.ndarray) -> np.ndarray:
+        """W ← W + E N `update`. Returns E N."""
         step.image = self.side.times_mass(step.new)
-        accumulate(self.W, step.image, update)
+        accumulate(self.W, image := self.side.closed_mass(step.new, step.image), update)
         if self._sketches is not None:
             blocks = [sketch(X, COMBINATIONS).copy(order="F") for X in np.hsplit(step.new, len(step.gammas))]
             self._sketches.extend(blocks)
             self._slowest = min(self._slowest, (abs(self.shift), blocks), key=lambda pair: pair[0])
+        return image
 
     def spectrum(self, recent: list[np.ndarray], residual: Sequence[np.ndarray], sizes: np.ndarray) -> Spectrum:
         """On the `recent` columns, or on all that have been recycled, and on blocks that end in the `residual`'s."""

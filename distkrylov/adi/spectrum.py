@@ -11,6 +11,7 @@ import scipy.linalg as la
 
 from ..linalg.small_riccati import stabilising_solution
 from ..linalg.tall import adjoint, gram, overlap, whitening
+from ..pencils.closed_loop import HALF
 from ..pencils.modes import BLUR
 from ..pencils.side import Side
 from ..runtime.meter import phase
@@ -97,7 +98,10 @@ def _decompose(side: Side, products: np.ndarray, sizes: np.ndarray, ports: np.nd
     G, A, E = products
     Q = whitening(G)
     A, E, residual = adjoint(Q) @ A @ Q, adjoint(Q) @ E @ Q, adjoint(Q) @ G[:, -len(sizes) :] * sizes
-    if side.loop and ports is not None:
+    if ports is not None and side.is_cayley:
+        K, inputs = np.hsplit(adjoint(Q) @ ports, 2)
+        A, E = (M - HALF * K @ adjoint(inputs) for M in (A, E))
+    elif side.loop and ports is not None:
         A = _final_loop(A, E, residual, adjoint(Q) @ ports, side.loop.is_held)
     values, vectors = _eigenpairs(side, A, E)
     modes = E @ vectors

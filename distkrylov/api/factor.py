@@ -42,13 +42,15 @@ def riccati_factor(inputs: dict[str, Any], trans: bool, keywords: dict[str, Any]
     with _opened(inputs, keywords) as (backend, options, own_rows):
         A, B, C = (inputs[name] for name in "ABC")
         blocks = {"B": _distributed(A, B), "C": _distributed(A, C, wide=True)} if own_rows else {"C": C.conj().T}
+        blocks |= {"N": _distributed(A, inputs["N"])} if own_rows and "N" in inputs else {}
         equation = riccati_equation(backend, inputs | blocks | options.own_solver, lambda _: None, trans)
         # A factor is only as good as the root of its residual, so the solve goes on as far as it can.
         finer = replace(options, tol=max(options.tol**2, min(options.tol, FINEST)), psd=True)
         clock = Clock(options.max_time)
         solution = solve_equation(equation, finer, Journal(), clock)
         if solution.reason in SYMPTOMS and solution.residual < options.tol:
-            attainable = replace(finer, tol=min(options.tol, 10 * solution.residual))
+            reached = max(solution.residual, (solution.feedback_error or 0) ** 2)
+            attainable = replace(finer, tol=min(options.tol, 10 * reached))
             solution = solve_equation(equation, attainable, Journal(), clock)
         Z = _factor(solution, equation, options)
         return Z if own_rows else equation.layouts[0].gather(Z)

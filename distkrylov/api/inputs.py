@@ -159,7 +159,7 @@ def build_equation(
         core = hermitian("S", S, width, f"C has {width} columns", AS_SYLVESTER)
     if len(pencils) == 2:
         return Sylvester(pencils, factors, core)
-    if "S" not in labels and label == "C" and _is_hermitian(factors[0], pencils[0].layout):
+    if "S" not in labels and label == "C" and is_hermitian(factors[0], pencils[0].layout):
         advice = AS_IN_DLYAP if discrete else AS_IN_LYAP
         note(f"C is square and Hermitian, but it is taken as a factor: the equation solved has C C* in it. {advice}")
     return (Stein if discrete else Lyapunov)(pencils, factors, core)
@@ -209,7 +209,7 @@ def further_block(name: str, item: Any, layout: Layout, note: Callable[[str], No
     return _block(name, item, layout, "A", note)
 
 
-def _is_hermitian(rows: np.ndarray, layout: Layout) -> bool:
+def is_hermitian(rows: np.ndarray, layout: Layout) -> bool:
     """Whether this block is square, and C x = C* x for a probe. Collective."""
     if not rows.shape[1] == layout.size > 1:
         return False

@@ -1,4 +1,4 @@
-"""Check a regulator's system and weight, and make its Riccati equation."""
+"""Check a regulator's system and cost, and make its Riccati equation."""
 
 from __future__ import annotations
 
@@ -6,68 +6,150 @@ from typing import Any
 
 import numpy as np
 import scipy.linalg as la
+import scipy.sparse as sp
 
-from ..backends import Backend
+from ..backends import Backend, Layout
+from ..backends.group import Group
 from ..equations.base import Equation
-from ..equations.riccati import Riccati
+from ..equations.riccati import DiscreteRiccati, Riccati
 from ..errors import InputError
-from ..linalg.tall import adjoint, inner
+from ..linalg.small_riccati import Cost, over_weight
+from ..linalg.tall import EPS, adjoint, inner
 from ..pencils.index_one import row_sizes
-from .inputs import PENCIL, Adjoint, build_equation, further_block
+from .inputs import (
+    PENCIL,
+    Adjoint,
+    Distributed,
+    build_equation,
+    further_block,
+    is_hermitian,
+    require_agreement,
+    shape_of,
+)
 from .small_matrices import hermitian, small_array
-from .system_input import Note, admit_complex, with_regular_mass
+from .system_input import Note, admit_complex, sampling_time, with_regular_mass
 
 #: A feed-through below this share of its terms is rounding.
 NO_FEEDTHROUGH = 1e-10
 LEFT_OUT = "The cost is that of C x without it, as in the equation"
+AS_IN_LQR = "For lqr(A, B, Q, R), call solve_riccati(A, B, None, Q=Q, R=R)"
+#: An R is singular if, with a diagonal of ones, it has an eigenvalue below this for each input. In discrete time, where
+#: that is no fault, an R beyond the second is treated alike.
+SINGULAR, NEARLY_SINGULAR = 16 * EPS, 1e-8
 
 
 def riccati_equation(backend: Backend, system: dict[str, Any], note: Note, trans: bool = True) -> Equation:
-    """From A, B, C and perhaps E, R and K0. Without `trans`, A and E are those of the dual. Collective."""
+    """From A, B and perhaps C, E, Q, R, N, K0 and dt. Without `trans`, A and E are those of the dual. Collective."""
     admit_complex(backend, system)
-    inputs = {name: system[name] for name in PENCIL if name in system} | {"C": Adjoint(system["C"])}
-    given = build_equation(backend, inputs, trans, note, label="C*")
-    layout, group = given.layouts[0], backend.group
+    group = backend.group
+    if np.any(system.get("D") is not None and small_array("D", system["D"])):
+        note(f"the system has a feed-through D. {LEFT_OUT}")
+    with group.together():
+        discrete, (C, Q) = sampling_time(system) is not None, _outputs(system)
+        _refuse_weight_as_mass(system)
+    require_agreement(backend, {name: name in system for name in ("Q", "R", "N", "K0")})
+    inputs = {name: system[name] for name in PENCIL if name in system} | {"C": Adjoint(C)}
+    given = build_equation(backend, inputs, trans, note, "C*", discrete)
+    layout, outputs = given.layouts[0], given.factors[0].shape[1]
     B = further_block("B", system["B"], layout, note)
     if not (width := B.shape[1]):
         raise InputError("B has no columns. Without inputs this is a Lyapunov equation: call solve_lyapunov")
     with group.together():
-        root = _root_of_weight(system.get("R"), width, backend)
-    root, start = group.decide(lambda: root), None
-    if "K0" in system:
-        start = further_block("K0", Adjoint(system["K0"]), layout, note)
-        if start.shape[1] != width:
-            raise InputError(
-                f"K0 has {start.shape[1]} rows, but B has {width} columns, so K0 must be {width}×{layout.size}"
-            )
-        start = np.asfortranarray(start @ root) if group.sum([np.count_nonzero(start)])[0] else None
-
-    equation, direct = with_regular_mass(given, note)
-    if direct is not None:
-        through, terms = group.sum([inner(direct, B), inner(abs(direct), abs(B))])
-        if abs(through).max() > NO_FEEDTHROUGH * abs(terms).max():
-            note(
-                f"the constraints pass the input straight to the output, by up to {abs(through).max():.2g}. {LEFT_OUT}"
-            )
-        if start is not None and group.sum([np.count_nonzero(start[_is_algebraic(given)])])[0]:
-            raise InputError("K0 feeds algebraic states back: give one that is zero in the zero columns of E")
+        Q = _weight("Q", Q, outputs, f"C has {outputs} rows", backend)
+        root, R = _split(_weight("R", system.get("R"), width, f"B has {width} columns", backend), discrete)
+    Q, root, R = group.decide(lambda: (Q, root, R))
     inverse = la.solve_triangular(root, np.eye(width), lower=True)
-    G = np.asfortranarray(B @ adjoint(inverse))
-    parts = equation.pencils, equation.factors, equation.core
-    return Riccati(*parts, G, start, inverse, given.masses[0])
+    start, N = (_per_input(name, system.get(name), layout, width, note) for name in ("K0", "N"))
+    _note_habits(system, given, width, note)
+    equation, direct = with_regular_mass(given, note)
+    is_dynamic = row_sizes(given.masses[0]) > 0 if given.masses[0] else np.ones(layout.local_size, bool)
+    if direct is not None:
+        _check_descriptor(
+            direct, B, N is not None or discrete, None if start is None else start[~is_dynamic], note, group
+        )
+    factor, cross = equation.factors[0], np.zeros((outputs, width))
+    if N is not None:
+        factor, cross = np.hstack([factor, N @ adjoint(inverse)]), np.vstack([cross, np.eye(width)])
+        Q = la.block_diag(Q, np.zeros((width, width)))
+    parts = equation.pencils, [np.asfortranarray(factor)], Q - over_weight(cross, R) @ adjoint(cross)
+    G, start = np.asfortranarray(B @ adjoint(inverse)), None if start is None else np.asfortranarray(start @ root)
+    kind = DiscreteRiccati if discrete else Riccati
+    return kind(*parts, G, start, 1.0 * is_dynamic[:, None], Cost(Q, cross, R, inverse, discrete))
 
 
-def _is_algebraic(equation: Equation) -> np.ndarray:
-    assert equation.masses[0]
-    return row_sizes(equation.masses[0]) == 0
+def _outputs(system: dict[str, Any]) -> tuple[Any, Any]:
+    """C and Q. Without C, the outputs are the states that Q weighs."""
+    Q: Any
+    Q, size = system.get("Q"), (*shape_of("A", system["A"]), 0)[0]
+    if "C" in system:
+        return system["C"], Q
+    if not sp.issparse(Q):
+        Q = small_array("Q", 1.0 if Q is None else Q)
+        Q = sp.diags(Q * np.ones(size)) if Q.shape in ((), (size,)) else Q
+    if Q.shape != (size, size):
+        raise InputError(f"Q has shape {Q.shape}, but without C it weighs the states, so Q must be {size}×{size}")
+    Q = sp.csr_matrix(Q)
+    states = np.union1d(*Q.nonzero()) if Q.count_nonzero() else np.zeros(1, int)
+    return sp.identity(size, format="csr")[states], Q[states][:, states]
 
 
-def _root_of_weight(R: Any, width: int, backend: Backend) -> np.ndarray:
-    """The lower triangle T with R = T T*."""
-    weight = hermitian("R", small_array("R", 1.0 if R is None else R), width, f"B has {width} columns")
-    backend.admit("R", weight.dtype)
-    try:
-        return np.linalg.cholesky(weight)
-    except la.LinAlgError:
-        least = np.linalg.eigvalsh(weight)[0]
-        raise InputError(f"R must be positive definite, but it has the eigenvalue {least:.3g}") from None
+def _weight(name: str, item: Any, width: int, because: str, backend: Backend) -> np.ndarray:
+    weight = hermitian(name, small_array(name, 1.0 if item is None else item), width, because)
+    backend.admit(name, weight.dtype)
+    return weight
+
+
+def _split(R: np.ndarray, discrete: bool) -> tuple[np.ndarray, np.ndarray]:
+    """A lower triangle T, and the weight W with R = T W T*. That is the identity, unless R is singular."""
+    roots = np.sqrt(np.where(R.diagonal().real > 0, R.diagonal().real, abs(R).max() or 1.0))
+    least = np.linalg.eigvalsh(weight := R / roots / roots[:, None])[0]
+    if least > (NEARLY_SINGULAR if discrete else SINGULAR * len(R)):
+        return np.linalg.cholesky(R), np.eye(len(R))
+    if least < -SINGULAR * len(R):
+        wanted = "semidefinite" if discrete else "definite"
+        raise InputError(f"R must be positive {wanted}, but it has the eigenvalue {np.linalg.eigvalsh(R)[0]:.3g}")
+    if not discrete:
+        raise InputError("R must be positive definite, but it is singular, or only rounding keeps it from that")
+    return np.diag(roots), weight
+
+
+def _per_input(name: str, item: Any, layout: Layout, width: int, note: Note) -> np.ndarray | None:
+    """This rank's rows of N, or of K0*. None if that is zero."""
+    if item is None:
+        return None
+    block = further_block(name, Adjoint(item) if name == "K0" else item, layout, note)
+    if block.shape[1] != width:
+        what, shape = ("rows", f"{width}×{layout.size}") if name == "K0" else ("columns", f"{layout.size}×{width}")
+        raise InputError(f"{name} has {block.shape[1]} {what}, but B has {width} columns, so {name} must be {shape}")
+    return block if layout.group.sum([np.count_nonzero(block)])[0] else None
+
+
+def _refuse_weight_as_mass(system: dict[str, Any]) -> None:
+    if "E" in system and "R" not in system and not isinstance(system["E"], Distributed):
+        A, B, E = (shape_of(name, system[name]) for name in "ABE")
+        if E != A and np.prod(E) in (1, (*B, 1, 1)[1] ** 2):
+            raise InputError(f"the fourth argument is the mass matrix E, but this one has the size of R. {AS_IN_LQR}")
+
+
+def _note_habits(system: dict[str, Any], given: Equation, width: int, note: Note) -> None:
+    """Other libraries take (A, B, Q, R)."""
+    (C,), (layout,) = given.factors, given.layouts
+    if "Q" in system or "C" not in system or not is_hermitian(C, layout):
+        return
+    if layout.group.sum([np.count_nonzero(C * (C - 1))])[0]:
+        note(f"C is square and Hermitian, but it is taken for the outputs: the states' weight is C* C. {AS_IN_LQR}")
+    if "E" in system and "R" not in system and width == layout.size:
+        note(f"the fourth argument is taken for the mass matrix E, and R is the identity. {AS_IN_LQR}")
+
+
+def _check_descriptor(
+    direct: np.ndarray, B: np.ndarray, is_refused: bool, start: np.ndarray | None, note: Note, group: Group
+) -> None:
+    """`start` has the algebraic rows of K0*."""
+    if is_refused:
+        raise InputError("a regulator with a cross term or in discrete time needs an invertible E")
+    through, terms = group.sum([inner(direct, B), inner(abs(direct), abs(B))])
+    if abs(through).max() > NO_FEEDTHROUGH * abs(terms).max():
+        note(f"the constraints pass the input straight to the output, by up to {abs(through).max():.2g}. {LEFT_OUT}")
+    if start is not None and group.sum([np.count_nonzero(start)])[0]:
+        raise InputError("K0 feeds algebraic states back: give one that is zero in the zero columns of E")

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any, overload
@@ -19,7 +19,8 @@ from ..state.clock import Clock
 from ..state.journal import Journal
 from .inputs import build_equation, is_petsc, open_backend, require_agreement
 from .riccati_input import riccati_equation
-from .types import Communicator, Local, Matrix, SolveOptions, Unpack
+from .system_input import matrices_of
+from .types import Communicator, Local, Matrix, SolveOptions, StateSpace, Unpack
 
 
 @overload
@@ -181,13 +182,16 @@ def solve_stein(
 
 @overload
 def solve_riccati(
-    A: Local,
-    B: Local,
-    C: Local,
+    A: Local | StateSpace,
+    B: Local | None = None,
+    C: Local | None = None,
     E: Local | None = None,
     *,
     R: Local | None = None,
     K0: Local | None = None,
+    Q: Local | None = None,
+    N: Local | None = None,
+    dt: float | None = None,
     comm: Communicator | None = None,
     **options: Unpack[SolveOptions],
 ) -> Solution[np.ndarray]: ...
@@ -195,45 +199,61 @@ def solve_riccati(
 def solve_riccati(
     A: Matrix,
     B: Matrix,
-    C: Matrix,
+    C: Matrix | None = None,
     E: Matrix | None = None,
     *,
     R: Local | None = None,
     K0: Matrix | None = None,
+    Q: Local | None = None,
+    N: Matrix | None = None,
+    dt: float | None = None,
     comm: Communicator | None = None,
     **options: Unpack[SolveOptions],
 ) -> Solution[BV]: ...
 def solve_riccati(
-    A: Matrix,
-    B: Matrix,
-    C: Matrix,
+    A: Matrix | StateSpace,
+    B: Matrix | None = None,
+    C: Matrix | None = None,
     E: Matrix | None = None,
     *,
     R: Local | None = None,
     K0: Matrix | None = None,
+    Q: Local | None = None,
+    N: Matrix | None = None,
+    dt: float | None = None,
     comm: Communicator | None = None,
     **options: Unpack[SolveOptions],
 ) -> Solution[np.ndarray] | Solution[BV]:
-    """Solve A* X E + E* X A - E* X B R⁻¹ B* X E + C* C = 0 for the stabilising X.
+    """The gain K of the input u = -K x that steadies E x' = A x + B u, y = C x at the least cost, as `feedback`.
 
-    The result's `feedback` K gives the input u = -K x that minimises the integral of ‖C x‖² + u* R u for
-    E x' = A x + B u. Its `notes` say how the closed loop was tested. One that is found unstable has not converged.
+    The cost is the integral of y* Q y + u* R u + 2 Re x* N u. The solution is the stabilising X of
+    A* X E + E* X A - K* R K + C* Q C = 0 with K = R⁻¹ (B* X E + N*). It has converged only if each row of K is right to
+    the root of `tol`, and the closed loop was not found unstable. The `notes` say what was shown of that.
 
     Parameters
     ----------
-    B, C
-        n×m and p×n. A `Vec` or `BV` given for C holds the columns of C*.
+    A, B, C
+        n×n, n×m and p×n; or A is one object with these members, such as a `StateSpace`. A `Vec` or `BV` given for C
+        holds the columns of C*. Without C the outputs are the states, as in `lqr`.
     E
         Invertible, or with the zero rows and columns of a descriptor system of index 1.
-    R
-        A small positive definite array. A number or a vector stands for a diagonal. The default is the identity.
+    Q, R
+        Hermitian, p×p and m×m. A number or a vector stands for a diagonal, and each defaults to the identity. R is
+        positive definite, or in discrete time semidefinite.
+    N
+        n×m.
+    dt
+        A sampling time. Then x' is the next state, the cost is a sum, and the equation is
+        A* X A - E* X E - K* (R + B* X B) K + C* Q C = 0 with K = (R + B* X B)⁻¹ (B* X A + N*).
     K0
-        A stabilising feedback to start from, m×n or a `BV` of its adjoint. It is needed only if A has unstable
-        modes that C does not see.
+        A stabilising feedback to start from, m×n or a `BV` of its adjoint. Only a matrix-free A can need it.
 
     Everything else is as in `solve_sylvester`.
     """
-    return _solve({"A": A, "B": B, "C": C} | _given(E=E, R=R, K0=K0), riccati_equation, comm, options)
+    system, notes = _given(A=A, B=B, C=C, E=E, dt=dt), list[str]()
+    if B is None:
+        system, notes = matrices_of(system)
+    return _solve(system | _given(R=R, K0=K0, Q=Q, N=N), riccati_equation, comm, options, notes)
 
 
 def _given(**inputs: Any) -> dict[str, Any]:
@@ -247,10 +267,16 @@ def checked_options(backend: Backend, keywords: Mapping[str, Any]) -> Options:
     return options
 
 
-def _solve(inputs: dict[str, Any], build: Callable[..., Equation], comm: Any, keywords: Mapping[str, Any]) -> Solution:
+def _solve(
+    inputs: dict[str, Any],
+    build: Callable[..., Equation],
+    comm: Any,
+    keywords: Mapping[str, Any],
+    notes: Sequence[str] = (),
+) -> Solution:
     with open_backend(inputs, comm) as backend:
         options = checked_options(backend, keywords)
-        journal, notes = Journal(), list[str]()
+        journal, notes = Journal(), list(notes)
         equation = build(backend, inputs | options.own_solver, note=notes.append)
         as_bv = any(is_petsc(item) for item in inputs.values())
         solution = exported(

@@ -28,7 +28,7 @@ PROBLEMS = {"convdiff": (25, 264), "laplace": (100, 96), "laplace-exp": (100, 25
 HEAT, HEAT_POINTS = "heat", 20
 #: The paper's budget at n=80.
 LARGE_CONVDIFF_MEM_MAX = 324
-MATRICES, REGULATOR = "ABCDEFS", ("R", "K0")
+MATRICES, REGULATOR = "ABCDEFS", ("Q", "R", "N", "K0")
 #: Those that may be given beside --system.
 JOINING = "BCDE"
 
@@ -100,7 +100,11 @@ def solver_parser(name: str, description: str | None, add_own_flags: Callable[[P
     add("--F", metavar="FILE", help="m×m, the one that goes with B")
     add("--S", metavar="FILE", help="s×s Hermitian")
     add("--trans", action="store_true", help="solve A* X E + E* X A + C S C* = 0")
-    add("--stein", action="store_true", help="discrete time: solve A X A* - E X E* + C S C* = 0")
+    add(
+        "--stein",
+        action="store_true",
+        help="discrete time: solve A X A* - E X E* + C S C* = 0, or the discrete --riccati",
+    )
     add(
         "--system",
         metavar="FILE",
@@ -112,6 +116,8 @@ def solver_parser(name: str, description: str | None, add_own_flags: Callable[[P
     add = parser.add_argument_group("a regulator for --system, or for --A, --B (n×m), --C (p×n) and --E").add_argument
     add("--riccati", action="store_true", help="solve A* X E + E* X A - E* X B R⁻¹ B* X E + C* C = 0 for the feedback")
     add("--R", metavar="FILE", help="m×m, the weight of the inputs (the identity)")
+    add("--Q", metavar="FILE", help="p×p, the weight of the outputs (the identity); without --C, n×n, of the states")
+    add("--N", metavar="FILE", help="n×m, the cross term of the cost")
     add("--K0", metavar="FILE", help="m×n, a stabilising feedback to start from")
 
     add = parser.add_argument_group("accuracy and limits").add_argument
@@ -164,8 +170,8 @@ def settle_source(args: argparse.Namespace) -> None:
         raise InputError("--stein needs --A and --C, or --system: the built-in problems are in continuous time")
     if args.riccati:
         _check_regulator(args, both_gramians)
-    elif args.R or args.K0:
-        raise InputError("--R and --K0 need --riccati")
+    elif any(getattr(args, name) for name in REGULATOR):
+        raise InputError("--Q, --R, --N and --K0 need --riccati")
     if files:
         _check_files(args)
     elif args.problem == HEAT:
@@ -191,10 +197,10 @@ def _settle_heat(args: argparse.Namespace) -> None:
 
 
 def _check_files(args: argparse.Namespace) -> None:
-    if args.A is None or args.C is None:
-        raise InputError("an equation needs --A and --C. For a system with inputs and outputs, use --system")
     if args.riccati:
         return
+    if args.A is None or args.C is None:
+        raise InputError("an equation needs --A and --C. For a system with inputs and outputs, use --system")
     if (args.B is None) != (args.D is None):
         raise InputError("a Sylvester equation needs both --B and --D, and a Lyapunov equation neither")
     if args.B is not None and (args.S or args.trans or args.stein):
@@ -204,9 +210,9 @@ def _check_files(args: argparse.Namespace) -> None:
 
 
 def _check_regulator(args: argparse.Namespace, both_gramians: bool) -> None:
-    if not is_system(args) and None in (args.A, args.B, args.C):
-        raise InputError("--riccati needs --system, or --A, --B and --C, or --problem heat")
-    others = [f"--{name}" for name in ("gramian", "trans", "stein", "S", "F", "D") if getattr(args, name)]
+    if not is_system(args) and None in (args.A, args.B, args.C or args.Q):
+        raise InputError("--riccati needs --system, or --A, --B and --C or --Q, or --problem heat")
+    others = [f"--{name}" for name in ("gramian", "trans", "S", "F", "D") if getattr(args, name)]
     if others or both_gramians:
         raise InputError(f"--riccati does not go with {others[0] if others else '--hsv, --reduce or --max-error'}")
 

@@ -11,7 +11,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..api.inputs import Distributed, build_equation
-from ..api.riccati_input import LEFT_OUT, riccati_equation
+from ..api.riccati_input import riccati_equation
 from ..api.system_input import gramian_equation
 from ..backends import Backend, Layout
 from ..equations.base import Equation
@@ -42,13 +42,9 @@ def load_equation(
 
 
 def _load_regulator(backend: Backend, args: argparse.Namespace, note: Callable[[str], None]) -> dict[str, Any]:
-    system = load_system(backend, args, "BCD", note) if is_system(args) else {}
-    system |= _load_files(backend, args, REGULATOR if is_system(args) else (*"ABCE", *REGULATOR), "AE", note)
-    if system.get("dt"):
-        raise InputError("the system is discrete-time, and --riccati solves the equation of continuous time")
-    if np.any(system.get("D")):
-        note(f"the system has a feed-through D. {LEFT_OUT}")
-    return system
+    system = load_system(backend, args, "BCD", note, optional="CD" if args.Q else "D") if is_system(args) else {}
+    system |= _load_files(backend, args, REGULATOR if is_system(args) else (*"ABCE", *REGULATOR), "AEQ", note)
+    return {"dt": args.stein} | system
 
 
 def describe_source(args: argparse.Namespace) -> dict[str, Any]:
@@ -61,7 +57,9 @@ def describe_source(args: argparse.Namespace) -> dict[str, Any]:
     return {name: value for name in (*MATRICES, "trans", "system", "gramian") if (value := getattr(args, name))} | given
 
 
-def load_system(backend: Backend, args: argparse.Namespace, needed: str, note: Callable[[str], None]) -> dict[str, Any]:
+def load_system(
+    backend: Backend, args: argparse.Namespace, needed: str, note: Callable[[str], None], optional: str = "D"
+) -> dict[str, Any]:
     """A, E and dt if there are any, and those of B, C and D that are `needed`. Collective."""
     if args.problem == HEAT:
         return build_heat(backend, args.n)
@@ -70,7 +68,7 @@ def load_system(backend: Backend, args: argparse.Namespace, needed: str, note: C
     def read() -> tuple[list[str], dict[str, Any], list[str]]:
         system = read_joined(args.system, {name: path for name in JOINING if (path := getattr(args, name))})
         for name in needed:
-            if name != "D" and getattr(system, name) is None:
+            if name not in optional and getattr(system, name) is None:
                 raise InputError(f"the system in {args.system} has no {name}: add it, or give it with --{name}")
         matrices.update({name: M for name in f"AE{needed}" if name != "D" and (M := getattr(system, name)) is not None})
         small = {"D": system.D if "D" in needed else None, "dt": system.dt or args.stein}
@@ -93,7 +91,7 @@ def _load_files(
 def _load(backend: Backend, name: str, path: str, is_square: bool, note: Callable[[str], None]) -> Any:
     group, read = backend.group, read_square if is_square else read_matrix
     with collecting() as notices:
-        if name in ("S", "R"):  # small, and needed whole on every rank
+        if name in ("S", "Q", "R"):  # small, and needed whole on every rank
             matrix: Any = group.decide(lambda: read(path))
         elif source := group.decide(lambda: open_rows(path)):
             matrix = Distributed(source.shape, source.dtype, source.own_rows, source.own_adjoint_rows)

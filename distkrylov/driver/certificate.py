@@ -6,11 +6,10 @@ from bisect import bisect_left
 from operator import add
 
 import numpy as np
-import scipy.linalg as la
 import scipy.sparse as sp
 
 from ..linalg.symmetry import sandwich
-from ..linalg.tall import accumulate, inner
+from ..linalg.tall import EPS, accumulate, inner
 from ..linalg.tsqr import tsqr
 from ..runtime.meter import phase
 from ..state.iterate import Iterate
@@ -36,9 +35,10 @@ class Certificate:
         iterate.solution.polish()
         self.values = iterate.solution.values
         with phase("verification"):
-            self._coupling = problem.equation.residual_core(iterate.solution.factors)
+            self._core = problem.equation.whole_residual_core(iterate.solution.factors)
             self._triangles = [self._triangle(i) for i in range(len(problem.sides))]
-            self.residual = problem.group.decide(lambda: self._norm(np.arange(len(self.values))))
+            self._rounding = 0.0
+            self.residual = problem.group.decide(self._measure)
 
     def residual_of(self, columns: np.ndarray) -> float:
         if len(columns) == len(self.values):
@@ -64,6 +64,11 @@ class Certificate:
             factors = [self._factor(i) for i in range(len(self.problem.sides))]
             self.iterate.replace_residual(factors, self._core(self.values), tol, max_rank)
 
+    def factored(self) -> tuple[list[np.ndarray], np.ndarray]:
+        """The first side's blocks and the core, for the solution as it is now."""
+        solution = self.iterate.solution
+        return self._factor(0), self.problem.equation.whole_residual_core(solution.factors)(solution.values)
+
     def _triangle(self, index: int) -> np.ndarray:
         group, (product, X, C) = self.problem.group, self._factor(index)
         if self.problem.layouts[index].size <= 2 * X.shape[1] + C.shape[1]:  # the rows are less than their triangle
@@ -85,14 +90,15 @@ class Certificate:
         side.stats.check_matvecs += X.shape[1]
         return [product, side.times_mass(X), equation.factors[index]]
 
-    def _core(self, values: np.ndarray) -> np.ndarray:
-        given = self.problem.equation.core
-        return la.block_diag(self._coupling(values), given) if len(values) else given
+    def _measure(self) -> float:
+        """Terms can cancel by luck, so no residual counts as less than the rounding of their sum."""
+        self._rounding = EPS / 2 * self._size([abs(R) for R in self._triangles], abs(self._core(self.values)))
+        return self._norm(np.arange(len(self.values)))
 
     def _norm(self, columns: np.ndarray) -> float:
         values = np.zeros_like(self.values)
         values[columns] = self.values[columns]
-        core = self._core(values)
-        return self.problem.form.size(
-            sandwich(self._triangles, sp.csr_array(core) if len(core) > SPARSE_CORE else core)
-        )
+        return max(self._size(self._triangles, self._core(values)), self._rounding)
+
+    def _size(self, triangles: list[np.ndarray], core: np.ndarray) -> float:
+        return self.problem.form.size(sandwich(triangles, sp.csr_array(core) if len(core) > SPARSE_CORE else core))

@@ -131,7 +131,7 @@ class SolutionCheckpoints(CheckpointFolder):
         """`problem` is the `given` equation, perhaps in other `units`."""
         assert options.checkpoint
         super().__init__(options.checkpoint, options.checkpoint_every, given, journal, clock)
-        self.units, self.scale, self.iterate = units, problem.scale, iterate
+        self.units, self.problem, self.iterate = units, problem, iterate
         if self.manifest:
             self._resume()
 
@@ -144,7 +144,7 @@ class SolutionCheckpoints(CheckpointFolder):
         if iterate.residual and not self.units:  # in other units its factors are not orthonormal, so it is made anew
             arrays |= self._arrays("residual_", iterate.residual)
         account = {name: getattr(iterate.account, name) for name in ("spent", "deferred", "worst_case")}
-        self.write(arrays, {"scale": self.scale, "estimate": iterate.estimate, "account": account})
+        self.write(arrays, {"scale": self.problem.scale, "estimate": iterate.estimate, "account": account})
         self.clock.save_seconds = time.monotonic() - started
 
     def _arrays(self, prefix: str, matrix: LowRank) -> Arrays:
@@ -153,7 +153,7 @@ class SolutionCheckpoints(CheckpointFolder):
 
     def _resume(self) -> None:
         manifest, iterate = self.manifest, self.iterate
-        ratio = manifest["scale"] / self.scale if self.scale else 1.0  # not 1 if the norm has changed
+        ratio = manifest["scale"] / (self.problem.scale or 1.0)  # not 1 if the norm has changed
         iterate.solution.become(self._load("", ratio))
         iterate.drop_residual()
         account = manifest["account"]

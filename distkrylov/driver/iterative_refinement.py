@@ -9,7 +9,6 @@ from ..methods import METHODS, auto
 from ..records import REQUESTS, Reason, Stop
 from ..solution import is_far_from_psd, wrong_sign
 from ..state.run import Run
-from . import regulator
 from .certificate import Certificate
 from .singularity import has_no_solution, is_driven_at_rest
 
@@ -28,6 +27,8 @@ class Refinement:
 
     certificate: Certificate
     feedback_error: float | None = None
+    #: A regulator's notes: on rows of K that are zero, and on what was shown of its loop.
+    zero_rows = shown = ""
     #: Whether its solution was found in other units.
     is_carried_back = False
 
@@ -49,22 +50,16 @@ class Refinement:
 
     def solve(self) -> None:
         """Ends with a certificate, and with `stop` set unless the tolerance is met."""
-        run, singular = self.run, Stop(Reason.SINGULAR, self.run.problem.equation.singular_advice)
+        run = self.run
         if is_driven_at_rest(run.problem):
-            run.method, self.stop = self._plan[0].method, singular
+            run.method, self.stop = self._plan[0].method, self._singular
             self.certify()
             return
-        if (loop := run.problem.loop) and loop.start is not None and not run.iterate.solution.rank:
-            run.options = self._plan[0].applied_to(self.options)
-            regulator.check_start(run, loop)
         while True:
             self._begin(*self._plan[:2])
             with run.problem.backend.stage(run.method):
-                self.stop = stop = self._start_from_feedback() or self._refine()
-            if stop and loop and stop.reason in (*SYMPTOMS, Reason.SINGULAR, Reason.UNSTABLE):
-                self.stop = stop = regulator.unreachable_mode(run, loop) or stop
-            elif stop and self._may_be_singular(stop) and has_no_solution(run.problem, run.iterate, self.options):
-                self.stop = stop = singular
+                stop = self._first_step() or self._refine()
+            self.stop = stop = stop and self._explained(stop)
             if stop and stop.reason is Reason.INNER_SOLVE and not run.next_method and run.problem.is_singular:
                 self._plan[1:] = auto.without_inverse(run)
             if stop is None or stop.reason in FINAL or not self._has_successor(stop):
@@ -77,38 +72,25 @@ class Refinement:
         self._restart(self.run.method, forecast_failed=False)
         self.solve()
 
-    def _settle_feedback(self) -> None:
-        """A small residual says little of a feedback that lies in slow modes, so go on until that has settled too."""
-        run, loop, asked = self.run, self.run.problem.loop, self.tol
-        while loop and not self.stop and (finer := regulator.finer_tolerance(run, loop, self.certificate.residual)):
-            before = run.iterate.solution.copy()
-            self.tighten(finer)
-            if self.certificate.residual_of(self.wanted_columns) <= asked:
-                before.free()
-            else:
-                run.iterate.solution.become(before)
-                self.certify()
-            if self.stop:
-                self.stop = None
-                break
-        self.tol = asked
-
     def conclude(self, trims: bool = True) -> float:
         """Drop the columns that the solution does not need, and return the true residual of the rest."""
-        if not (loop := self.run.problem.loop) or self.stop or self.is_carried_back:
-            return self._keep_needed(trims)
-        self._settle_feedback()
-        self.run.linearize()
-        untrimmed, before = loop.K, self.certificate.residual
-        residual = self._keep_needed(trims)
-        self.feedback_error = regulator.feedback_error(self.run, loop, before, untrimmed)
-        if (self.feedback_error or 0) > self.options.tol**0.5:
-            error = self.feedback_error
-            self.run.journal.note(
-                f"the feedback may be off by {error:.0e} of its size, and the solve can go no further"
-            )
-        self.stop = regulator.verdict(self.run, residual)
+        return self._keep_needed(trims)
+
+    def reported(self, residual: float) -> float:
+        """As the caller is told it."""
         return residual
+
+    @property
+    def _singular(self) -> Stop:
+        return Stop(Reason.SINGULAR, self.run.problem.equation.singular_advice)
+
+    def _first_step(self) -> Stop | None:
+        """Anything that a method must do before it works on the residual."""
+        return None
+
+    def _explained(self, stop: Stop) -> Stop:
+        is_singular = self._may_be_singular(stop) and has_no_solution(self.run.problem, self.run.iterate, self.options)
+        return self._singular if is_singular else stop
 
     def _keep_needed(self, trims: bool) -> float:
         iterate, certificate, stop = self.run.iterate, self.certificate, self.stop
@@ -129,8 +111,6 @@ class Refinement:
         run.clock.update_share = METHODS[choice.method].update_share
         run.next_method = successor.method if successor and self.options.method == "auto" else None
         run.watchdog = choice.watchdog(successor)
-        if run.problem.loop:
-            run.on_step = regulator.StallWatch(run, run.problem.loop)
         for text in choice.notes(self.options):
             run.journal.note(text)
 
@@ -157,15 +137,6 @@ class Refinement:
             run.iterate.solution.keep(np.arange(0))
             self.certify()
         self._restart(self._plan[0].method, forecast_failed=False)
-
-    def _start_from_feedback(self) -> Stop | None:
-        run, loop = self.run, self.run.problem.loop
-        if not loop or loop.start is None or run.iterate.solution.rank or run.method == "dense":
-            return None
-        stop = regulator.newton_step(run, loop)
-        self.certify()
-        self._restart(run.method, forecast_failed=False)
-        return stop
 
     def _refine(self) -> Stop | None:
         """Run the method until the true residual meets the tolerance, or say why it cannot."""

@@ -15,7 +15,7 @@ from ..linalg.graded import graded_form
 from ..linalg.running_sum import Correction
 from ..methods import METHODS
 from ..pencils.scaling import Scaling, balancing
-from ..records import Reason, Stop
+from ..records import REQUESTS, Reason, Stop
 from ..runtime.meter import phase
 from ..runtime.options import Options
 from ..solution import Solution
@@ -26,6 +26,8 @@ from ..state.run import Run
 from .checkpoints import SolutionCheckpoints
 from .environment import in_better_order, working
 from .iterative_refinement import SYMPTOMS, Refinement
+from .regulation import Regulation
+from .second_tries import is_doubtful, second_tries
 
 #: Scaling costs a second certificate and perhaps a second round, so it must save three digits.
 WORTH_SCALING = 1e3
@@ -58,18 +60,20 @@ def solve_equation(
         problem = Problem(equation, options.norm, journal.stats)
         # The paper's δ is absolute, so it has a meaning only in the caller's units.
         found = [balancing(side, WORTH_SCALING) if options.compress_tol is None else None for side in problem.sides]
-        if any(found):
-            scalings = [scaling or Scaling.none(L) for scaling, L in zip(found, problem.layouts, strict=True)]
-            refinement = _solve_through(scalings, problem, options, journal, clock, start)
-        else:
-            with _begun(problem, equation, None, options, journal, clock, start) as refinement:
-                _advance(refinement, start)
-        # In the caller's units, a column that the residual can do without may still carry the feedback.
-        residual = refinement.conclude(trims=not (problem.loop and refinement.is_carried_back))
+        scalings = [scaling or Scaling.none(L) for scaling, L in zip(found, problem.layouts, strict=True)]
+        refinement, residual = _solve_in(scalings if any(found) else None, problem, options, journal, clock, start)
+        for other, units in second_tries(refinement, found[0]) if problem.loop and is_doubtful(refinement) else ():
+            again = Problem(other, options.norm, journal.stats, has_failed=True)
+            second = _solve_in([units] if units else None, again, options, journal, clock, None)
+            if not second[0].stop and (refinement.stop or not second[0].zero_rows):
+                refinement, residual = second
+            if not is_doubtful(refinement) or (second[0].stop and second[0].stop.reason in REQUESTS):
+                break
+        solution = _solution(refinement, residual)
+        solution.feedback = refinement.run.problem.given.feedback(solution.left, solution.core)
         with phase("ordering"):
             equation.restore_order(refinement.run.iterate.solution.factors)
-        solution = _solution(refinement, residual)
-        solution.feedback = (equation.unordered or equation).feedback(solution.left, solution.core)
+            equation.restore_order([] if solution.feedback is None else [solution.feedback])
     return solution
 
 
@@ -84,6 +88,25 @@ def solve_scaled(
             refinement.solve()
         residual = refinement.conclude()
     return _solution(refinement, residual)
+
+
+def _solve_in(
+    scalings: list[Scaling] | None,
+    problem: Problem,
+    options: Options,
+    journal: Journal,
+    clock: Clock,
+    start: Start | None,
+) -> tuple[Refinement, float]:
+    if scalings:
+        return _solve_through(scalings, problem, options, journal, clock, start)
+    with _begun(problem, problem.given, None, options, journal, clock, start) as refinement:
+        _advance(refinement, start)
+        return refinement, refinement.conclude()
+
+
+def _refinement(problem: Problem, options: Options, journal: Journal, clock: Clock) -> Refinement:
+    return (Regulation if problem.loop else Refinement)(Run(problem, options, journal, clock))
 
 
 def check_options(equation: Equation, options: Options) -> None:
@@ -109,8 +132,8 @@ def _begun(
     """A refinement on `problem`, which is `given` under the `scalings`, from its start or its checkpoint."""
     for side in problem.sides:
         side.require_regular_mass()
-    run = Run(problem, options, journal, clock)
-    refinement, iterate = Refinement(run), run.iterate
+    refinement = _refinement(problem, options, journal, clock)
+    run, iterate = refinement.run, refinement.run.iterate
     if start and problem.scale:
         units = scalings[0].columns[:, None] if scalings else 1.0
         blocks = iter(start.blocks)
@@ -146,35 +169,43 @@ def _advance(refinement: Refinement, start: Start | None) -> None:
 
 def _solve_through(
     scalings: Sequence[Scaling], problem: Problem, options: Options, journal: Journal, clock: Clock, start: Start | None
-) -> Refinement:
+) -> tuple[Refinement, float]:
     """Solve the scaled equation, to whatever tolerance it takes for the given one to meet its own."""
     journal.note("the equation is badly scaled, so it is solved in balanced units. The residual is that of yours")
-    outer = Refinement(Run(problem, options, journal, clock))
-    scaled = Problem(problem.given.scaled(scalings), options.norm, journal.stats)
+    outer = _refinement(problem, options, journal, clock)
+    outer.is_carried_back = True
+    scaled = Problem(problem.given.scaled(scalings), options.norm, journal.stats, problem.has_failed)
     with _begun(scaled, problem.given, scalings, options, journal, clock, start) as inner:
         _advance(inner, start)
         while (residual := _carry_back(inner, outer, scalings)) > options.tol and not inner.stop:
             reached = inner.certificate.residual
-            if not reached or (start and start.stop):
+            if not reached or (start and start.stop) or (scaled.loop and inner.run.method == "dense"):
                 inner.stop = (start and start.stop) or Stop.at_rounding(residual)
                 break
             inner.tighten(min(reached, inner.tol) * options.tol / residual / 4)
-    stop, outer.is_carried_back = inner.stop, True
-    if stop and residual <= options.tol and stop.reason not in (Reason.SINGULAR, Reason.UNSTABLE):
-        stop = inner.stop = None
-    if scaled.loop and not stop:  # the closed loop is judged in the better units
-        inner.conclude(trims=False)
-        _carry_back(inner, outer, scalings)
-        stop, outer.feedback_error = inner.stop, inner.feedback_error
-    outer.stop = Stop.at_rounding(residual) if stop and stop.reason is Reason.ROUNDING else stop
-    problem.is_singular = scaled.is_singular
-    if stop and stop.reason in SYMPTOMS and not options.checkpoint and not start:
+        if isinstance(outer, Regulation) and inner.stop and inner.stop.reason is Reason.ROUNDING:
+            residual = outer.widen()
+        if inner.stop and residual <= options.tol and inner.stop.reason not in (Reason.SINGULAR, Reason.UNSTABLE):
+            inner.stop = None
+        stop = Stop.at_rounding(residual) if inner.stop and inner.stop.reason is Reason.ROUNDING else inner.stop
+        if isinstance(inner, Regulation) and isinstance(outer, Regulation) and not stop:
+            inner.conclude(trims=False)  # the gain and its loop are judged in the better units
+            _carry_back(inner, outer, scalings)
+            stop = inner.stop or outer.take_verdict(inner)
+            outer.feedback_error = outer.feedback_error or inner.feedback_error
+    outer.stop, problem.is_singular = stop, scaled.is_singular
+    if (
+        stop
+        and stop.reason in (*SYMPTOMS, *[Reason.UNSTABLE] * bool(problem.loop))
+        and not options.checkpoint
+        and not start
+    ):
         journal.note(f"in balanced units it stopped at {residual:.1e} ({stop.reason}), so it is tried as given")
-        plain = Refinement(Run(problem, options, journal, clock))
-        plain.solve()
-        if not plain.stop:
+        given = Problem(problem.given, options.norm, journal.stats, problem.has_failed)
+        if not (plain := _solve_in(None, given, options, journal, clock, None))[0].stop:
             return plain
-    return outer
+    # In the caller's units, a column that the residual can do without may still carry the feedback.
+    return outer, outer.conclude(trims=not problem.loop)
 
 
 def _carry_back(inner: Refinement, outer: Refinement, scalings: Sequence[Scaling]) -> float:
@@ -192,12 +223,17 @@ def _carry_back(inner: Refinement, outer: Refinement, scalings: Sequence[Scaling
 def _solution(refinement: Refinement, residual: float) -> Solution:
     run, stop = refinement.run, refinement.stop
     options, iterate, journal = refinement.options, run.iterate, run.journal
+    residual = refinement.reported(residual)
+    for text in filter(None, (refinement.zero_rows, refinement.shown) if stop is None else ()):
+        journal.note(text)
     if stop is None:
         message = f"{run.method} converged: the true residual {residual:.2e} meets tol={options.tol:g}"
         if run.problem.is_singular:
             journal.note(NOT_UNIQUE)
     elif stop.reason is Reason.UNSTABLE:
         message = f"{run.method} found no stabilising solution (the true residual is {residual:.2e}): {stop.advice}"
+    elif residual <= options.tol and run.problem.loop:
+        message = f"{run.method} met tol={options.tol:g} with its residual, but not with its gain; {stop.advice}"
     else:
         message = f"{run.method} missed tol={options.tol:g} with a true residual of {residual:.2e}; {stop.advice}"
     reached = options.tol if stop is None else max(options.tol, iterate.estimate, residual)

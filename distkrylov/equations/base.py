@@ -8,6 +8,7 @@ from dataclasses import dataclass, field, replace
 from typing import ClassVar
 
 import numpy as np
+import scipy.linalg as la
 
 from ..backends import Backend, Layout, Operator
 from ..linalg.compress import LowRank
@@ -83,9 +84,14 @@ class Equation(ABC):
         """This rank's rows of the adjoint of that feedback, for a solution. Collective."""
         return None
 
-    def gathered(self, collect: Callable[[np.ndarray], np.ndarray]) -> Equation:
-        """With its `blocks` whole on rank 0, for `solve_dense`. Collective."""
+    def with_gain_pattern(self, pattern: np.ndarray) -> Equation:
+        """The same, whose feedback has exact zeros where this rank's rows of the `pattern` have."""
         return self
+
+    @property
+    def constant(self) -> np.ndarray:
+        """The core of the term that residuals are relative to."""
+        return self.core
 
     def divided(self, scale: float) -> Equation:
         """The equation that X / scale solves."""
@@ -119,6 +125,11 @@ class Equation(ABC):
 
     def linearize(self, sides: Sequence[Side], solution: LowRank) -> None:  # noqa: B027
         """Before each cycle, a nonlinear kind gives the sides the operators of its next correction. Collective."""
+
+    def whole_residual_core(self, factors: Sequence[np.ndarray]) -> Callable[[np.ndarray], np.ndarray]:
+        """As `residual_core`, for the factor [A L, E L, C]."""
+        coupling = self.residual_core(factors)
+        return lambda values: la.block_diag(coupling(values), self.constant) if len(values) else self.constant
 
     @abstractmethod
     def gaps(self, left: np.ndarray, right: np.ndarray) -> np.ndarray:

@@ -36,8 +36,6 @@ class Projection(ABC):
     Y: np.ndarray
     #: L and R with Y = L R*, if it was found in that form. With one side, they span the same space.
     factors: list[np.ndarray] | None = None
-    #: What Y adds to X G, in the coordinates of the basis, if the equation has a feedback.
-    gain: np.ndarray | None = None
     #: Whether it needs a solver that is too slow for a basis which grows without end.
     is_dear = False
 

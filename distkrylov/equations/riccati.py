@@ -1,6 +1,7 @@
-"""A X E* + E X A* - E X G G* X E* + C C* = 0, which is the regulator's equation for the adjoint system.
+"""A regulator's equation for the adjoint system, in continuous and in discrete time. `dense_regulator` states both.
 
-With K = E X G, a correction to X solves the same equation in A - K G*, with the residual for C C*.
+With the gain K of an approximate X, the correction to X solves the same equation in A - K G*, with the residual for
+its constant term and no cross term.
 """
 
 from __future__ import annotations
@@ -9,23 +10,21 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
-import scipy.linalg as la
 
-from ..backends import Operator
 from ..linalg.compress import LowRank
 from ..linalg.small_adi import solve_by_adi
-from ..linalg.small_riccati import newton_step, stabilising_solution
+from ..linalg.small_riccati import Cost, continuous_form, newton_step, over_weight, stabilising_solution
 from ..linalg.small_solvers import is_blown_up
-from ..linalg.symmetry import Form
-from ..linalg.tall import adjoint, combine, inner
+from ..linalg.symmetry import Form, sandwich
+from ..linalg.tall import adjoint, combine, hermitian_part, inner
 from ..pencils.feedback import Feedback
 from ..pencils.reordering import Reordering
 from ..pencils.scaling import Scaling
 from ..pencils.side import Side
-from ..records import Reason, Stop
 from .base import Equation
 from .lyapunov import Lyapunov
 from .projection import SINGULAR, Projection, Subspace
+from .stein import Stein, SteinProjection
 from .sylvester import SylvesterProjection
 
 #: The Schur form of a larger Hamiltonian takes some tenths of a second. ADI fails on a short recurrence that has
@@ -35,14 +34,13 @@ DEAR_ROWS = 200
 
 @dataclass
 class Riccati(Lyapunov):
-    """For the weight R = T T*, G is B T⁻*, and the caller's feedback is T⁻* K*."""
+    """For the caller's R = T T*, G is B T⁻*. `core` is that of the residual at X = 0."""
 
-    #: This rank's rows of G, and of a stabilising K to start from.
+    #: This rank's rows of G, of a stabilising K to start from, and of the loop's `units`.
     G: np.ndarray
     start: np.ndarray | None
-    #: T⁻¹, and the E of the caller's feedback, which for a descriptor system is not the regular one.
-    unweighting: np.ndarray
-    own_mass: Operator | None
+    units: np.ndarray
+    cost: Cost
 
     name = "riccati"
     singular_advice = (
@@ -50,33 +48,44 @@ class Riccati(Lyapunov):
         "unstable mode, so that the pair cannot be stabilised, or C does not see a mode on the imaginary axis"
     )
 
+    @property
+    def constant(self) -> np.ndarray:
+        return self.cost.constant
+
     def blocks(self) -> dict[str, np.ndarray]:
-        return {"B or R": self.G}
+        blocks, cost = {"B or R": self.G}, self.cost
+        if cost.cross.any() or cost.has_free_inputs:
+            blocks["N or R"] = self.factors[0] @ cost.cross + self.G @ cost.weight
+        return blocks
 
     def loop(self) -> Feedback:
-        return Feedback(self.layouts[0], self.G, self.start)
+        loop = Feedback(self.layouts[0], self.G)
+        loop.cost, loop.start, loop.units = self.cost, self.start, self.units
+        return loop
 
     def feedback(self, factor: np.ndarray, core: np.ndarray) -> np.ndarray:
-        XG = self._times_inputs(factor, core)
-        return np.asfortranarray((self.own_mass.times(XG) if self.own_mass else XG) @ self.unweighting)
+        return np.asfortranarray(self.units * (self._gain(factor, core)[0] @ self.cost.unweighting))
 
-    def gathered(self, collect: Callable[[np.ndarray], np.ndarray]) -> Equation:
-        return replace(self, G=collect(self.G))
+    def with_gain_pattern(self, pattern: np.ndarray) -> Equation:
+        return replace(self, units=self.units * pattern)
 
     def divided(self, scale: float) -> Equation:
-        return self._moved(super().divided(scale), lambda G: G * scale**0.5, lambda K: K / scale**0.5)
+        root = scale**0.5
+        return self._moved(replace(self, factors=[self.factors[0] / root]), lambda G: G * root, lambda K: K / root)
 
     def scaled(self, scalings: Sequence[Scaling]) -> Equation:
         rows, columns = scalings[0].rows[:, None], scalings[0].columns[:, None]
-        return self._moved(super().scaled(scalings), lambda G: columns * G, lambda K: rows * K)
+        moved = self._moved(super().scaled(scalings), lambda G: columns * G, lambda K: rows * K)
+        return replace(moved, units=self.units / rows)
 
     def reordered(self, orders: Sequence[Reordering | None]) -> Equation:
-        return self._moved(super().reordered(orders), orders[0].block, orders[0].block) if orders[0] else self
+        if not (order := orders[0]):
+            return self
+        return replace(self._moved(super().reordered(orders), order.block, order.block), units=order.block(self.units))
 
     def linearize(self, sides: Sequence[Side], solution: LowRank) -> None:
-        (side,) = sides
-        if side.loop and not side.loop.is_held:
-            side.loop.set(side.times_mass(self._times_inputs(solution.factors[0], solution.core)))
+        if (loop := sides[0].loop) and not loop.is_held:
+            loop.set(*self._gain(solution.factors[0], solution.core))
 
     def gaps(self, left: np.ndarray, right: np.ndarray) -> np.ndarray:
         """The feedback moves the eigenvalues, so none of A's makes it singular."""
@@ -85,42 +94,55 @@ class Riccati(Lyapunov):
     def weight(self, sides: Sequence[Side]) -> float:
         (side,) = sides
         assert side.loop
-        # For a dissipative A, K ends about as large as the right-hand side's factor at most.
-        return 2 * side.of_E.norm * (side.of_A.norm + max(1.0, side.loop.size) * side.loop.input_norm)
+        # Before there is a K: for a dissipative A it ends about as large as the right-hand side's factor at most.
+        return 2 * side.of_E.norm * (side.of_A.norm + (side.loop.strength or side.loop.input_norm))
 
-    def residual_core(self, factors: Sequence[np.ndarray]) -> Callable[[np.ndarray], np.ndarray]:
-        linear, b = super().residual_core(factors), self.backend.group.sum(inner(factors[0], self.G))
-        return lambda values: linear(values) - np.kron([[0, 0], [0, 1]], np.outer(values, values) * (b @ adjoint(b)))
+    def whole_residual_core(self, factors: Sequence[np.ndarray]) -> Callable[[np.ndarray], np.ndarray]:
+        linear, b = super().whole_residual_core(factors), self.backend.group.sum(inner(factors[0], self.G))
+
+        def core(values: np.ndarray) -> np.ndarray:
+            XG = values[:, None] * b
+            gain = np.vstack([XG * self.discrete, XG * (not self.discrete), self.cost.cross])
+            return linear(values) - over_weight(gain, self._weight(b, XG)) @ adjoint(gain)
+
+        return core
 
     def project(self, form: Form, spaces: Sequence[Subspace], starts: list[np.ndarray], core: np.ndarray) -> Projection:
         if (b := spaces[0].inputs()) is None:
             return super().project(form, spaces, starts, core)
-        return RiccatiProjection(form, spaces, starts, core, b)
+        return (DiscreteProjection if self.discrete else RiccatiProjection)(form, spaces, starts, core, b)
 
-    def solve_dense(
-        self, matrices: list[np.ndarray], masses: list[np.ndarray | None], F: np.ndarray, weight: float
-    ) -> tuple[np.ndarray, bool]:
-        (A,), (E,) = matrices, masses
-        if E is not None:
-            factors = la.lu_factor(E)
-            A, F = la.lu_solve(factors, A), la.lu_solve(factors, adjoint(la.lu_solve(factors, F)))
-        if (X := stabilising_solution(A, self.G, F)) is None:
-            raise Stop(Reason.UNSTABLE, self.singular_advice)
-        return newton_step(A, self.G, F, X), True
+    def _weight(self, b: np.ndarray, XG: np.ndarray) -> np.ndarray:
+        return self.cost.weight + hermitian_part(adjoint(b) @ XG) if self.discrete else self.cost.weight
 
-    def _times_inputs(self, factor: np.ndarray, core: np.ndarray) -> np.ndarray:
-        """X G."""
-        combine([factor], core @ self.backend.group.sum(inner(factor, self.G)), XG := np.empty_like(self.G, order="F"))
-        return XG
+    def _gain(self, factor: np.ndarray, core: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """K, and the inputs' weight."""
+        b, M = self.backend.group.sum(inner(factor, self.G)), self.operators[0] if self.discrete else self.masses[0]
+        combine([factor], core @ b, XG := np.empty_like(self.G, order="F"))
+        weight = self._weight(b, core @ b)
+        inverse = self.backend.group.decide(lambda: over_weight(np.eye(len(weight)), weight))
+        return ((M.times(XG) if M else XG) + self.factors[0] @ self.cost.cross) @ inverse, weight
 
-    def _moved(self, equation: Equation, inputs: Callable, feedback: Callable) -> Equation:
+    def _moved(self, equation: Equation, inputs: Callable, feedback: Callable) -> Riccati:
         assert isinstance(equation, Riccati)
         start = None if self.start is None else np.asfortranarray(feedback(self.start))
         return replace(equation, G=np.asfortranarray(inputs(self.G)), start=start)
 
 
+class DiscreteRiccati(Riccati, Stein):
+    name = "discrete-riccati"
+    singular_advice = Riccati.singular_advice.replace("imaginary axis", "unit circle")
+
+    def weight(self, sides: Sequence[Side]) -> float:
+        (side,) = sides
+        assert side.loop
+        return (side.of_A.norm + side.loop.strength) ** 2 + side.of_E.norm**2
+
+
 class RiccatiProjection(SylvesterProjection):
     """H Y + Y H* - Y b b* Y + F = 0. The quadratic term stays inside the space, so the residual is Lyapunov's."""
+
+    discrete = False
 
     def __init__(
         self, form: Form, spaces: Sequence[Subspace], starts: list[np.ndarray], core: np.ndarray, b: np.ndarray
@@ -129,18 +151,34 @@ class RiccatiProjection(SylvesterProjection):
         self.b, self._is_endless = b, spaces[0].is_endless
 
     def solve(self, accuracy: float = 0.0) -> float:
+        (H,), (start,), identity = self.squares, self.starts, np.eye(self.b.shape[1])
+        cost = Cost(self.core, np.zeros((len(self.core), len(identity))), identity, identity, self.discrete)
         with np.errstate(all="ignore"):
-            self.factors = solve_by_adi(self.squares, self.starts, self.core, accuracy, self.b) if accuracy else None
+            if not (form := continuous_form(H, self.b, np.pad(start, ((0, len(H) - len(start)), (0, 0))), cost)):
+                return SINGULAR
+            H, b, start, core = form
+            self._form = H, b, sandwich([start], core)
+            self.factors = solve_by_adi([H], [start], core, accuracy / (1 + 3 * self.discrete), b) if accuracy else None
             if self.factors:
                 Y: np.ndarray | None = self.factors[0] @ adjoint(self.factors[1])
             else:
-                self.is_dear = self._is_endless and len(self.b) > DEAR_ROWS
-                Y = None if self.is_dear else stabilising_solution(self.squares[0], self.b, self.F)
+                self.is_dear = self._is_endless and len(b) > DEAR_ROWS
+                Y = None if self.is_dear else stabilising_solution(*self._form)
             if Y is None or is_blown_up(Y, 2 * abs(self.relations[0]).max(), self.F):
                 return SINGULAR
-        self.Y, self.gain = Y, Y @ self.b
+        self.Y = Y
         return self._residual_norm()
 
     def refine(self) -> None:
         if not self.factors:
-            self.Y = newton_step(self.squares[0], self.b, self.F, self.Y)
+            self.Y = newton_step(*self._form, self.Y)
+
+
+class DiscreteProjection(RiccatiProjection, SteinProjection):
+    """H (Y - Y b (I + b* Y b)⁻¹ b* Y) H* - Y + F = 0. Its residual is Stein's, with that bracket for Y."""
+
+    discrete = True
+
+    def _stepped(self) -> np.ndarray:
+        Yb = self.Y @ self.b
+        return self.Y - over_weight(Yb, np.eye(Yb.shape[1]) + adjoint(self.b) @ Yb) @ adjoint(Yb)

@@ -11,6 +11,7 @@ from ..backends.sums import weighted_sum
 from ..linalg.small_solvers import is_blown_up
 from ..linalg.symmetry import Form, sandwich
 from ..linalg.tall import EPS, adjoint
+from ..pencils.closed_loop import HALF
 from ..pencils.pencil import Change
 from ..pencils.side import Side
 from ..records import Reason, Stop
@@ -18,8 +19,6 @@ from .base import Equation
 from .lyapunov import Lyapunov
 from .projection import SINGULAR, Projection, Subspace, open_block_and
 from .sylvester import SylvesterProjection
-
-HALF = 0.5**0.5
 
 
 class Stein(Lyapunov):
@@ -81,6 +80,9 @@ class SteinProjection(SylvesterProjection):
                 return SINGULAR
             if is_blown_up(self.Y, size**2, self.F):
                 return SINGULAR
+        return self._residual_norm()
+
+    def _residual_norm(self) -> float:
         (coordinates,), core = self.residual()
         return self.form.size(sandwich([la.qr(coordinates, mode="raw")[1]], core)) if core.size else 0.0
 
@@ -90,8 +92,12 @@ class SteinProjection(SylvesterProjection):
             defect[: len(self.F), : len(self.F)] += self.F
             self.Y = self.Y + self._solver(2 * self._inverse @ defect @ adjoint(self._inverse))
 
+    def _stepped(self) -> np.ndarray:
+        """What stands between H and H*."""
+        return self.Y
+
     def residual(self) -> tuple[list[np.ndarray], np.ndarray]:
         """[V₊, V H Y h*] [[h Y h*, I], [I, 0]] [·]*."""
         (H,), (h,) = self.squares, self.couplings
-        column, identity = self.Y @ adjoint(h), np.eye(len(h))
+        column, identity = self._stepped() @ adjoint(h), np.eye(len(h))
         return [open_block_and(H @ column, len(h))], np.block([[h @ column, identity], [identity, 0 * identity]])

@@ -7,7 +7,7 @@ import numpy as np
 from ..backends import Resource
 from ..linalg.gram_schmidt import Basis, Extension
 from ..linalg.running_sum import Correction
-from ..linalg.tall import adjoint, combine
+from ..linalg.tall import combine
 from ..pencils.feedback import Feedback
 from ..pencils.side import Side
 from ..runtime.meter import phase
@@ -98,7 +98,7 @@ class PolynomialSpace(Resource):
 
     def _inputs(self, loop: Feedback) -> np.ndarray:
         with phase("projected"):
-            return adjoint(loop.seen(self.basis.columns[:, : self.closed]))
+            return loop.inputs(self.basis.columns[:, : self.closed])
 
     def _advance(self, window: int) -> Extension:
         basis, width = self.basis, self.width

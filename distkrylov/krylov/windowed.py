@@ -76,7 +76,7 @@ class WindowedSpace(PolynomialSpace):
         return Correction(block.array, width, block)
 
     def _inputs(self, loop: Feedback) -> np.ndarray:
-        return adjoint(np.hstack(self._seen))
+        return adjoint(np.hstack(self._seen)) @ loop.whitener
 
     def _second_pass(self, coefficients: np.ndarray, block: Block) -> None:
         """It repeats the arithmetic of the first exactly, so it needs no reductions."""

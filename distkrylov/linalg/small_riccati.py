@@ -5,14 +5,60 @@ SciPy's solver takes the QZ form of a larger pencil, which we measured at five t
 
 from __future__ import annotations
 
+from dataclasses import dataclass
+
 import numpy as np
 import scipy.linalg as la
 
 from .small_solvers import dense_solver
-from .tall import adjoint, hermitian_part
+from .tall import EPS, adjoint, hermitian_part
 
 #: The Schur vectors lose as many digits as Y's size is away from the guess. Newton's method makes up for these.
 GUESSED_WITHIN = 1e5
+
+
+@dataclass(frozen=True)
+class Cost:
+    """The small matrices of a regulator's cost, for a tall factor C and inputs G."""
+
+    #: The states' weight is C `constant` C*, and the cross term is C `cross`.
+    constant: np.ndarray
+    cross: np.ndarray
+    #: That of the inputs: the identity, unless the caller's is singular. The caller's K* is ours times `unweighting`.
+    weight: np.ndarray
+    unweighting: np.ndarray
+    discrete: bool
+
+    @property
+    def has_free_inputs(self) -> bool:
+        return not np.array_equal(self.weight, np.eye(len(self.weight)))
+
+
+def over_weight(K: np.ndarray, weight: np.ndarray) -> np.ndarray:
+    """K `weight`⁻¹ for a Hermitian weight, whatever the inputs' units. Inputs that it lacks get no gain."""
+    roots = np.sqrt(abs(weight).max(axis=1) * (weight.diagonal() == 0) + abs(weight.diagonal()))
+    roots[roots == 0] = 1
+    return K / roots @ np.linalg.pinv(weight / roots / roots[:, None], EPS, hermitian=True) / roots
+
+
+def continuous_form(H: np.ndarray, b: np.ndarray, start: np.ndarray, cost: Cost) -> tuple[np.ndarray, ...] | None:
+    """H, b, and F as a factor and a core, of the equation at the top with the same Y. None if there is no such.
+
+    The Cayley transform takes discrete time there, with the state x + (H* + I)⁻¹ b u in place of x.
+    """
+    core, cross, weight, identity = cost.constant, cost.cross, cost.weight, np.eye(len(H))
+    try:
+        if cost.discrete:
+            inverse = np.linalg.inv(H + identity)
+            z = adjoint(inverse) @ b
+            seen = adjoint(start) @ z
+            weight = weight + adjoint(seen) @ (core @ seen - cross) - adjoint(cross) @ seen
+            H, b, start, cross = inverse @ (H - identity), 2**0.5 * z, 2**0.5 * inverse @ start, cross - core @ seen
+        whitener = adjoint(np.linalg.inv(np.linalg.cholesky(weight)))
+    except la.LinAlgError:
+        return None
+    b, cross = b @ whitener, cross @ whitener
+    return H - start @ cross @ adjoint(b), b, start, core - cross @ adjoint(cross)
 
 
 def stabilising_solution(H: np.ndarray, b: np.ndarray, F: np.ndarray) -> np.ndarray | None:

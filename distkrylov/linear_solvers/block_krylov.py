@@ -76,6 +76,16 @@ class BlockKrylov(Solver):
         self.solve(residual, correction := np.empty_like(residual), scratch, allowed)
         X += correction
 
+    def finds_definite(self, B: np.ndarray, X: np.ndarray, scratch: np.ndarray) -> bool:
+        """Whether CG converges with positive curvature only. It cannot shrink B's part in any other mode."""
+        self._allowed, self._norms = None, []
+        try:
+            return self._cg(B, X, scratch)
+        except Stop as failure:
+            if failure.reason is not Reason.INNER_SOLVE:
+                raise
+            return False
+
     def _cg(self, B: np.ndarray, X: np.ndarray, scratch: np.ndarray) -> bool:
         """Dubrulle's variant, with the residual kept as Q σ. Returns False if the operator is indefinite.
 

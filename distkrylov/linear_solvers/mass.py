@@ -36,6 +36,9 @@ class SingularMass(InputError):
 class MassSolver:
     """Refuses a singular E. It factors E only to solve with it cheaply, or if nothing else can tell. Collective."""
 
+    #: Whether CG has shown that E is.
+    is_definite = False
+
     def __init__(self, E: Operator, definite: bool, norm: float, stats: Stats, is_cheap: bool, name: str = "E") -> None:
         self.E, self.definite, self.stats, self.name = E, definite, stats, name
         self._solver: Solver | None = None
@@ -105,6 +108,7 @@ class MassSolver:
                 solver.solve(probe, x, scratch.array)
             except Stop:
                 return None
+            self.is_definite = solver.definite
         return self._size(x)
 
     def _size(self, x: np.ndarray) -> float:

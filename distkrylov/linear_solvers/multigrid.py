@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 import scipy.linalg as la
@@ -56,6 +56,12 @@ class Hierarchy(Resource):
             return np.inf
         rates = self.backend.group.decide(lambda: abs(la.eigvals(*self.coarsest)))
         return float(np.nanmin(rates)) if np.nanmin(rates) > AT_REST * np.nanmax(rates) else np.inf
+
+    @cached_property
+    def is_definite(self) -> bool:
+        """Whether the cycle for a Hermitian A alone is, which it is if its coarsest matrix is."""
+        factor = partial(la.lapack.zpotrf if self.backend.dtype.kind == "c" else la.lapack.dpotrf, clean=False)
+        return not self.coarsest or self.backend.group.decide(lambda: not factor(self.sign * self.coarsest[0])[1])
 
     def adjoint(self) -> Hierarchy:
         return Hierarchy([level.adjoint() for level in self.levels], self.sign, self._skews)

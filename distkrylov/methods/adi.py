@@ -118,8 +118,6 @@ class SolutionAdi(Adi):
             if factor.recycler:
                 factor.recycler.add([buffer.array[:, : self._filled]], [step.new, None, step.image], factor.W)
         self.estimate = factored_norm(self.group, run.problem.form, [[f.W] for f in self.factors], self.S)
-        if (loop := run.problem.loop) and steps[0].gain is not None:
-            loop.trail.append((self.estimate, loop.add(steps[0].image @ steps[0].gain)))
         run.journal.stats.iterations += len(steps[0].gammas)
         run.record_estimate(self.estimate)
         if not self.estimate < DIVERGENCE * min(self.estimates):
@@ -134,10 +132,6 @@ class SolutionAdi(Adi):
     def conclude(self) -> None:
         self.drop_solvers()
         self._compress()
-        if (loop := self.run.problem.loop) and math.isfinite(self.estimate):
-            untruncated = loop.K
-            self.run.linearize()
-            loop.lost = loop.norm(loop.K - untruncated)
         if self.options.checkpoint and math.isfinite(self.estimate):
             self._save()
 

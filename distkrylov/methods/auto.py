@@ -145,10 +145,15 @@ def _preferences(run: Run, sizes: np.ndarray) -> Iterator[Choice]:
     dense_fits = sum(side.layout.size for side in sides) <= budget.mem_max - budget.set_aside and not options.checkpoint
     if _brings_solver(sides):
         yield Choice("adi", "a shifted_solver was given")
-    if dense_fits and rows <= (DENSE_FIRST_WITH_MASS if mass else DENSE_FIRST):
+    if dense_fits and rows <= (DENSE_FIRST_WITH_MASS if mass and not run.problem.loop else DENSE_FIRST):
         yield Choice("dense", f"the equation has only {rows} rows")
         return
     is_wide = rows <= RANK_PER_COLUMN * len(sizes)  # so that X has full rank in any method
+    if dense_fits and run.problem.has_failed and rows <= DENSE_LAST:
+        yield Choice("dense", f"the iteration found no regulator, and {rows} rows are few enough")
+        return
+    if dense_fits and is_wide and run.problem.loop:
+        yield Choice("dense", "the cost weighs so many states that X has full rank")
     may_be_dense = dense_fits and (is_wide or rows <= (DENSE_LAST_WITH_MASS if mass else DENSE_LAST))
     is_plain = not (mass or run.problem.is_singular or run.problem.loop or run.problem.given.discrete)
     suits_eksm = is_plain and all(side.of_A.hermitian for side in sides)

@@ -34,7 +34,6 @@ class Cycle:
         self._projection: Projection
         self._best: Projection
         self._checked, self._is_dear = True, False
-        self._gain = np.zeros((0, 1))
 
     @property
     def can_step(self) -> bool:
@@ -102,10 +101,6 @@ class Cycle:
             self._best_estimate, self._best = self.estimate, self._projection
         self._checked = True
         self.run.record_estimate(self.estimate)
-        if problem.loop and (gain := self._projection.gain) is not None:  # which only rank 0 has
-            change = gain - np.pad(self._gain, ((0, len(gain) - len(self._gain)), (0, 0)))
-            problem.loop.trail.append((self.estimate, problem.sides[0].of_E.norm * float(np.linalg.norm(change))))
-            self._gain = gain
 
     def _weighted_norm(self) -> float | None:
         """The norm of the residual with its mass matrices, if the bases are at hand."""

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from contextlib import nullcontext
+from copy import copy
 from functools import cached_property
 
 import numpy as np
@@ -17,7 +18,7 @@ from ..linear_solvers.mass import MassSolver
 from ..linear_solvers.multigrid import Hierarchy, guide_for, skew_sums
 from ..records import Stats
 from ..runtime.meter import phase
-from .closed_loop import ClosedLoop
+from .closed_loop import HALF, ClosedLoop
 from .feedback import Feedback
 from .matrix_properties import IDENTITY, examine
 from .pencil import Pencil
@@ -35,7 +36,7 @@ class Side:
         self.of_E = examine(E, self.mass_name, stats) if E else IDENTITY
         #: The feedback around A, if the equation has one. The products and solves of the methods then include it.
         self.loop: Feedback | None = None
-        self.closed = pencil
+        self.closed, self.is_cayley = pencil, False
         #: Whether A is known to have a null vector. A method that finds one says so here.
         self.is_singular = self.of_A.conserves
         #: The side of the adjoint operators, whose operators and multigrid hierarchy then serve here too.
@@ -44,8 +45,20 @@ class Side:
         self._hierarchy: Hierarchy | None = None
         self._adjoints: list[Operator | None] = []
 
-    def close(self, loop: Feedback) -> None:
-        self.loop, self.closed = loop, ClosedLoop(self.pencil, loop)
+    def close(self, loop: Feedback, is_cayley: bool = False) -> None:
+        self.loop, self.closed, self.is_cayley = loop, ClosedLoop(self.pencil, loop, is_cayley), is_cayley
+
+    def adjoint(self) -> Side:
+        """That of the adjoint closed loop, whose feedback is held."""
+        assert self.loop
+        other = copy(self)
+        other.pencil = self.pencil if self.hermitian and not self.pencil.brings_solver else self.pencil.adjoint()
+        other.A, other.E, other.adjoint_of = other.pencil.A, other.pencil.E, self
+        other._hierarchy, other._adjoints = None, []
+        loop = Feedback(self.layout, self.loop.K, gain=self.loop.G)
+        loop.is_held = True
+        other.close(loop, self.is_cayley)
+        return other
 
     @property
     def hermitian(self) -> bool:
@@ -54,7 +67,7 @@ class Side:
     @property
     def speed(self) -> float:
         """About the largest eigenvalue of (A, E) in modulus, if E is well conditioned."""
-        return self.of_A.norm / (self.of_E.norm or 1.0)
+        return (self.of_A.norm + (self.loop.strength if self.loop else 0.0)) / (self.of_E.norm or 1.0)
 
     @property
     def can_factor_cheaply(self) -> bool:
@@ -68,6 +81,11 @@ class Side:
     def mass_vectors(self) -> int:
         """Those that `solve_mass` holds."""
         return self._mass_solver.vectors if self._mass_solver else 0
+
+    @property
+    def has_definite_mass(self) -> bool:
+        """As far as is known."""
+        return bool(self._mass_solver and self._mass_solver.is_definite)
 
     def require_regular_mass(self) -> None:
         if self.E and not self._mass_solver:
@@ -93,11 +111,11 @@ class Side:
     def multiply_closed(self, X: np.ndarray, out: np.ndarray) -> None:
         self.multiply(X, out, closed=True)
 
-    def whole(self) -> tuple[np.ndarray, np.ndarray | None]:
-        """A under the feedback, and E, as arrays that are whole on rank 0."""
+    def whole(self, closed: bool = True) -> tuple[np.ndarray, np.ndarray | None]:
+        """A, if `closed` under the feedback, and E, as arrays that are whole on rank 0."""
         self.count(-(-self.layout.size // PANEL), self.layout.size)
         with phase("products"):
-            A, E = self.closed.A, self.E
+            A, E = self.closed.A if closed else self.A, self.E
             return self.layout.collect(A.dense_rows()), self.layout.collect(E.dense_rows()) if E else None
 
     def compile(self) -> None:
@@ -128,6 +146,13 @@ class Side:
             return X
         with phase("products"):
             return self.E.times(X)
+
+    def closed_mass(self, X: np.ndarray, image: np.ndarray | None = None) -> np.ndarray:
+        """E X under the feedback, from the open loop's `image` if that is at hand."""
+        image = self.times_mass(X) if image is None else image
+        if self.loop and self.is_cayley:
+            self.loop.subtract(X, image := image.copy(order="F"), HALF)
+        return image
 
     def solve_mass(self, X: np.ndarray) -> None:
         """X = E⁻¹ X, in place."""

@@ -8,7 +8,6 @@ from pymor.solvers.matrix_equations.interface import LyapunovSolverLR, RiccatiSo
 
 from ..api.factor import gramian_factor, riccati_factor
 from ..api.types import Communicator, Method, SolveOptions
-from ..errors import InputError
 from ..runtime.options import Options
 from .operators import coefficient
 
@@ -43,7 +42,7 @@ class Solver(LyapunovSolverLR):
 
 
 class RiccatiSolver(RiccatiSolverLR):
-    """Solves pyMOR's `RiccatiEquation`, without a cross term S. The parameters are those of `Solver`.
+    """Solves pyMOR's `RiccatiEquation`. The parameters are those of `Solver`.
 
     For the sake of balancing, the residual is carried to the square of `tol`, or as far as rounding allows.
     """
@@ -53,10 +52,9 @@ class RiccatiSolver(RiccatiSolverLR):
         _keywords(self)
 
     def _solve(self, equation: Any) -> Any:
-        if equation.S is not None and equation.S.to_numpy().any():
-            raise InputError("distkrylov solves Riccati equations without a cross term, and this one has an S")
         quadratic, constant = (equation.B, equation.C) if equation.trans else (equation.C, equation.B)
         inputs = _coefficients(equation) | {"B": quadratic.to_numpy(), "C": constant.to_numpy(), "R": equation.R}
+        inputs |= {} if equation.S is None else {"N": equation.S.to_numpy()}
         return equation.A.source.from_numpy(riccati_factor(inputs, equation.trans, _keywords(self)))
 
 

@@ -34,8 +34,6 @@ class Run:
         #: The method that waits to take over, so that a slow one should give up early.
         self.next_method: str | None = None
         self.watchdog: Watchdog | None = None
-        #: Called after each step. It may raise `Stop`. Collective.
-        self.on_step: Callable[[], None] = lambda: None
         #: Called at each restart boundary, where the solution and the residual belong together.
         self.on_boundary: Callable[[bool], None] = lambda last: None
         #: For a method to which a boundary is a cost. Collective.
@@ -47,8 +45,12 @@ class Run:
         """Give the sides the operators of the next correction."""
         self.problem.equation.linearize(self.problem.sides, self.iterate.solution)
         self.reweigh()
-        if self.problem.loop and not self.problem.loop.is_held:
-            self.problem.loop.trail.append((self.iterate.estimate, 0.0))
+
+    def rescale(self, factor: float) -> None:
+        self.problem.rescale(factor)
+        for matrix in filter(None, (self.iterate.solution, self.iterate.residual)):
+            matrix.core = matrix.core / factor
+        self.iterate.rate(self.iterate.estimate / factor)
 
     def reweigh(self) -> None:
         """A feedback that has grown makes truncation dearer."""
@@ -77,7 +79,6 @@ class Run:
         )
         self.journal.progress(record)
         self.requests.consult(record)
-        self.on_step()
         if self.watchdog:
             self.watchdog.look(iterate.estimate, self.options.tol)
 

@@ -73,8 +73,12 @@ def test_riccati_in_either_form(trans):
     Z = RiccatiSolver().solve(equation).to_numpy()
     expected = dense_regulator(A, B, C, E, R) if trans else dense_regulator(A.T, C.T, B.T, E.T, R)
     assert relative_error(Z @ Z.T, expected[0]) < 1e-8
-    with pytest.raises(InputError, match="cross term"):
-        RiccatiSolver().solve(equation.with_(S=equation.B if trans else equation.C))
+    quadratic, constant, pencil = (B, C.T, (A, E)) if trans else (C.T, B, (A.T, E.T))
+    cross = 0.1 * constant @ np.ones((constant.shape[1], len(R)))
+    Z = RiccatiSolver().solve(equation.with_(S=equation.B.space.from_numpy(cross))).to_numpy()
+    (A, E), X = pencil, Z @ Z.T
+    K = la.solve(R, quadratic.T @ X @ E + cross.T)
+    assert relative_error(K.T @ R @ K - A.T @ X @ E - E.T @ X @ A, constant @ constant.T) < 1e-8
 
 
 def test_lqg_balanced_truncation():

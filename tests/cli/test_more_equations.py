@@ -84,9 +84,7 @@ def test_the_summary_shows_the_feedbacks_accuracy():
     ("flags", "cause"),
     [
         ("--riccati", "needs --system"),
-        ("--system d.mat --riccati", "discrete-time"),
         ("--system m.mat --riccati --reduce 2", "does not go with"),
-        ("--system m.mat --riccati --stein", "does not go with --stein"),
         ("--system m.mat --R m.mat:R", "need --riccati"),
         ("--stein", "continuous time"),
         ("--A m.mat:A --C m.mat:B --F m.mat:E", "goes with --B"),

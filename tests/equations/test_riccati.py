@@ -19,7 +19,7 @@ from support import (
     star,
 )
 
-from distkrylov import ConvergenceError, InputError, Reason, heat_model, read_system, solve_riccati
+from distkrylov import InputError, Reason, heat_model, read_system, solve_riccati
 from distkrylov.problems.stencils import convection_diffusion_rows, wind_a
 
 
@@ -74,7 +74,7 @@ def test_matrix_free_input(method):
     A, (B, C) = with_mode(410, 0.2), ports(410)
     x = solve_riccati(aslinearoperator(A), 30 * B, C, method=method, mem_max=90)
     assert_regulates(x, A, 30 * B, C)
-    assert "products, from a random vector, found no unstable mode" in x.notes[-1]
+    assert "not shown to be stable, since products alone" in x.notes[-1]
 
 
 def test_complex_shifts_on_real_data(comm):
@@ -103,15 +103,12 @@ def test_multigrid_finds_the_feedback_of_the_factorisations(comm):
 
 
 @pytest.mark.parametrize(("method", "n"), [("adi", 60), ("restarted", 60), ("adi", 410), ("two-pass", 410)])
-def test_a_mode_that_is_not_seen_needs_a_feedback_to_start_from(comm, method, n):
+def test_a_mode_that_is_not_seen_is_found_or_can_be_given(comm, method, n):
     need_direct_solver(comm)
     A, (B, C) = with_mode(n, 0.5), ports(n)
     C[:, 0], B[1:, 0], B[0] = 0, 0, [1, 0]
-    options = {"method": method, "comm": comm}
-    with pytest.raises(ConvergenceError, match=r"eigenvalue 0\.5,.*give a stabilising K0") as failure:
-        solve_riccati(A, B, C, **options)
-    assert failure.value.solution.reason is Reason.UNSTABLE and failure.value.solution.residual < 1e-6
-    K0 = np.outer([1, 0], unit(n, 0))
+    options, K0 = {"method": method, "comm": comm}, np.outer([1, 0], unit(n, 0))
+    assert_regulates(solve_riccati(A, B, C, **options), A, B, C)
     assert_regulates(solve_riccati(A, B, C, K0=3 * K0, **options), A, B, C)
     with pytest.raises(InputError, match=r"K0 does not stabilise.* 0\.25"):
         solve_riccati(A, B, C, K0=K0 / 4, **options)
@@ -165,7 +162,13 @@ def test_a_stopped_solve_continues_as_itself(comm, shared_path, method):
         ({"K0": np.ones((20, 2))}, r"K0\* is 2×20.*transposed"),
         ({"B": np.ones((2, 20))}, "B is 2×20.*transposed"),
         ({"B": np.ones((20, 0))}, "solve_lyapunov"),
-        ({"C": np.zeros((1, 20)), "K0": np.ones((2, 20))}, "C is zero"),
+        ({"R": [[0.1, 0.3], [0.3, 0.9]]}, "singular, or only rounding"),
+        ({"R": [1, -1], "dt": 1}, "semidefinite"),
+        ({"Q": np.eye(2)}, "Q must be 3×3"),
+        ({"C": None, "Q": np.eye(3)}, "Q must be 20×20"),
+        ({"N": np.ones((20, 3))}, "N must be 20×2"),
+        ({"E": np.eye(2)}, "size of R"),
+        ({"dt": -2}, "sampling time"),
     ],
 )
 def test_bad_input_names_its_cause(comm, change, message):

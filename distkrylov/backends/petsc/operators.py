@@ -100,6 +100,8 @@ class ShellOperator(PetscOperator):
     def adjoint(self, name: str) -> Operator:
         if self.mat.getType() == "python":
             context = self.mat.getPythonContext()
+            if isinstance(context, _Adjoint):
+                return ShellOperator(self.layout, context.mat, owned=False)
             if not hasattr(context, "multTranspose") and not hasattr(context, "multHermitian"):
                 raise InputError(
                     f"the solve needs products with {name}*: give the shell multTranspose or multHermitian"

@@ -1,0 +1,101 @@
+"""ADI that keeps no solution: it only damps a block, in a loop whose feedback is held."""
+
+from __future__ import annotations
+
+from collections import deque
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from ..linear_solvers.multigrid_solver import multigrid_scratch
+from ..pencils.inverse import uses_multigrid
+from ..pencils.modes import BLUR
+from ..pencils.side import Side
+from ..records import Stop
+from ..runtime.options import Options
+from ..state.budget import Budget
+from .iteration import Adi
+from .residual_factor import ResidualFactor, Step
+from .spectrum import MOST_RECENT, RITZ_COLUMNS, Spectrum
+
+#: One digit is wanted of the result. Multigrid gains evenly on all modes, and other iterations least on the slow ones.
+ROUGH_MULTIGRID, ROUGH = 0.1, 1e-4
+#: The vectors for GMRES: what the budget has, within these.
+LEAST_SCRATCH, MOST_SCRATCH = 48, 192
+#: On so few rows all eigenvalues can be had instead. On a thousand they take as long as the second number of steps.
+DENSE_ROWS, DENSE_STEPS, LEAST_STEPS = 2000, 300, 60
+#: A shift that is this many times as fast as a mode leaves two thirds of it. Such modes count from this share on.
+UNTOUCHED, SLOW_SHARE = 5.0, 0.05
+
+
+class Damping(Adi):
+    """Each step multiplies the block's part in a mode λ by (λ - z) / (λ + z̄), which shrinks only if λ is stable."""
+
+    advice = "The closed loop may be undamped"
+
+    def __init__(
+        self, side: Side, options: Options, budget: Budget, W: np.ndarray, hints: Sequence[np.ndarray]
+    ) -> None:
+        """The shifts also know of the `hints`. Collective."""
+        options = replace(options, inner_tol=ROUGH_MULTIGRID if uses_multigrid(side, options) else ROUGH)
+        super().__init__([side], options, budget, real=side.backend.dtype.kind != "c")
+        (self.factor,), self.side, self.S, self._hints = self.factors, side, np.eye(W.shape[1]), hints
+        self.factor.W, self.factor.recycler = np.array(W, side.backend.dtype, order="F"), None
+        wanted = 2 * multigrid_scratch(False, W.shape[1]) if self.multigrid else MOST_SCRATCH
+        self.room = max(LEAST_SCRATCH, min(wanted, budget.share))
+        if side.layout.size <= DENSE_ROWS:
+            self.most_steps = max(LEAST_STEPS, int(DENSE_STEPS * (side.layout.size / 1000) ** 3))
+        columns = RITZ_COLUMNS // 3 if side.hermitian else MOST_RECENT // 2
+        self.recent = deque[np.ndarray](maxlen=max(2, columns // len(self.S)))
+        self.estimates = [self._squares()]
+        #: Hears of each step, with its Y.
+        self.on_step: Callable[[Step, np.ndarray], None] = lambda step, core: None
+
+    def step(self) -> None:
+        assert self.side.loop
+        with self.side.loop.held():
+            super().step()
+
+    def spectra(self) -> list[Spectrum]:
+        return [self.factor.spectrum(list(self.recent), [*self._hints, self.factor.W], np.ones(len(self.S)))]
+
+    def next_zeros(self) -> list[complex]:
+        """A slower one would damp a mode that only rounding keeps from being at rest."""
+        (zero,) = super().next_zeros()
+        return [complex(min(zero.real, -4 * BLUR * self.side.speed), zero.imag)]
+
+    def has_slower_modes(self, shifts: Sequence[complex]) -> bool:
+        """Whether what is left holds any that these shifts have hardly touched. The next step then takes them on."""
+        if not shifts:
+            return False
+        (spectrum,), slowest = self.spectra(), min(map(abs, shifts))
+        is_slow = abs(spectrum.values) * UNTOUCHED < slowest
+        if not np.sum(spectrum.weights[is_slow]) > SLOW_SHARE * spectrum.weights.sum():
+            return False
+        value = spectrum.values[np.argmax(spectrum.weights * is_slow)]
+        self.drop_shifts()
+        self._upcoming = [[complex(-abs(value))]]
+        return slowest > 8 * BLUR * self.side.speed
+
+    def places(self, blocks: int) -> list[np.ndarray]:
+        return [np.empty((len(self.factor.W), blocks * len(self.S)), self.factor.W.dtype, order="F")]
+
+    def allowances(self, blocks: int) -> Sequence[np.ndarray | None]:
+        return [None]
+
+    def vectors(self, factor: ResidualFactor, new: np.ndarray) -> int:
+        """As with a certificate, the methods have given theirs back by now."""
+        return 0
+
+    def keep(self, steps: list[Step], core: np.ndarray) -> float:
+        self.recent.extend(np.hsplit(steps[0].new, len(steps[0].gammas)))
+        self.on_step(steps[0], core)
+        return self._squares()
+
+    def report(self) -> None:
+        if self.group.request:
+            raise Stop.on_request(self.group.request)
+
+    def _squares(self) -> float:
+        return max(float(self.group.sum([np.vdot(self.factor.W, self.factor.W).real])[0]), np.finfo(float).tiny)
