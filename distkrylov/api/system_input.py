@@ -10,11 +10,13 @@ from typing import Any
 
 import numpy as np
 
-from ..backends import Backend
+from ..backends import Backend, Operator
 from ..equations.base import Equation
 from ..errors import InputError
 from ..linalg.tall import inner
-from ..pencils.index_one import regularised
+from ..pencils.dirichlet import mended
+from ..pencils.index_one import regularised, row_sizes
+from ..pencils.pencil import Pencil
 from ..records import GRAMIANS
 from ..runtime.options import checked_number
 from .inputs import PENCIL, Adjoint, Distributed, build_equation, shape_of
@@ -77,15 +79,34 @@ def gramian_equations(backend: Backend, system: dict[str, Any], note: Note) -> t
     inputs, outputs = (_as_given(backend, system, gramian, note) for gramian in GRAMIANS)
     with backend.group.together():
         D = _feedthrough(system.get("D"), outputs.factors[0].shape[1], inputs.factors[0].shape[1])
-    inputs, direct = with_regular_mass(inputs, note)
-    if direct is not None:
-        adjoint = inputs.pencils[0].adjoint()
-        for M in filter(None, (adjoint.A, adjoint.E)):
-            M.is_movable = inputs.operators[0].is_movable
-        outputs = replace(outputs, pencils=[adjoint])
-        through = backend.group.sum(inner(outputs.factors[0], direct))
-        D = D + (through if through.imag.any() else through.real)
-    return [inputs, outputs], D
+    given = inputs.pencils[0]
+    inputs, direct = with_regular_mass(_with_dirichlet_rows(inputs, outputs.factors[0], note), note)
+    if inputs.pencils[0] is not given:
+        outputs = replace(outputs, pencils=[_adjoint(inputs.pencils[0])])
+    return [inputs, outputs], D + _passed_through(outputs, direct)
+
+
+def as_plant(equation: Equation, B: np.ndarray, note: Note) -> tuple[Equation, np.ndarray, Operator | None, np.ndarray]:
+    """For a regulator's equation in A*, E* and C*, ahead of `with_regular_mass`, which does not see B. Collective.
+
+    It mends Dirichlet rows, and takes the constraints that E has as zero rows without zero columns. Returns the
+    equation, B, the E* of the feedback B* X E, and what those constraints pass from input to output.
+    """
+    (given,), group = equation.pencils, equation.backend.group
+    if not (given.E and given.is_plain and given.assembled):
+        return equation, B, given.E, _passed_through(equation, None)
+    pencil, direct = _adjoint(given), None
+    plant = _with_dirichlet_rows(replace(equation, pencils=[pencil], factors=[B]), equation.factors[0], note)
+    if plant.pencils[0] is not pencil:
+        equation = replace(equation, pencils=[_adjoint(plant.pencils[0])])
+    mass = equation.masses[0]
+    rows, columns = group.sum([float(np.sum(row_sizes(E) == 0)) for E in (plant.masses[0], mass) if E])
+    if rows > columns:
+        plant, direct = with_regular_mass(plant, note)
+        equation = replace(equation, pencils=[_adjoint(plant.pencils[0])])
+    for M in filter(None, (pencil.A, pencil.E)):
+        M.free()
+    return equation, plant.factors[0], mass, _passed_through(equation, direct)
 
 
 def with_regular_mass(equation: Equation, note: Note) -> tuple[Equation, np.ndarray | None]:
@@ -96,6 +117,25 @@ def with_regular_mass(equation: Equation, note: Note) -> tuple[Equation, np.ndar
         f"E is singular: the system is taken as a descriptor system of index 1, with {regular.constraints} constraints"
     )
     return replace(equation, pencils=[regular.pencil], factors=[regular.block]), regular.direct
+
+
+def _with_dirichlet_rows(inputs: Equation, C_adjoint: np.ndarray, note: Note) -> Equation:
+    pencil, B, notes = mended(inputs.pencils[0], inputs.factors[0], C_adjoint, inputs.discrete)
+    for text in notes:
+        note(text)
+    return replace(inputs, pencils=[pencil], factors=[B])
+
+
+def _adjoint(pencil: Pencil) -> Pencil:
+    adjoint = pencil.adjoint()
+    for M in filter(None, (adjoint.A, adjoint.E)):
+        M.is_movable, M.own_order = pencil.A.is_movable, pencil.A.own_order
+    return adjoint
+
+
+def _passed_through(outputs: Equation, direct: np.ndarray | None) -> np.ndarray:
+    through = np.zeros(()) if direct is None else outputs.backend.group.sum(inner(outputs.factors[0], direct))
+    return through if through.imag.any() else through.real
 
 
 def _as_given(backend: Backend, system: dict[str, Any], gramian: str, note: Note) -> Equation:

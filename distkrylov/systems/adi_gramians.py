@@ -55,7 +55,7 @@ class AdiGramians(GramianMethod):
         if options.checkpoint:
             self._checkpoints = FactorCheckpoints(adi)
             adi.on_step = self._checkpoints.save_if_due
-        self.inexact, self._by_multigrid = adi.roughest_solves > 0, adi.roughest_solves > 1
+        self._inexact, self._by_multigrid = adi.roughest_solves > 0, adi.roughest_solves > 1
         self.refinable = self._by_multigrid and not options.inner_tol and adi.options.tol == problem.options.tol
         self._product, self._is_resumed = np.zeros((0, 0), problem.backend.dtype), len(adi.gains) > 1
 
@@ -147,7 +147,7 @@ class AdiGramians(GramianMethod):
             change = math.inf
         final = change <= max(noise, self.refinable * SPENT * floor)
         total = max(change, float(changes.sum())) + rest * (min(self._product.shape) - len(values)) ** 0.5
-        return Estimate(self._product, values, change + rest, total, floor, noise, final, span)
+        return Estimate(self._product, values, change + rest, total, floor, noise, final, span, self._inexact)
 
     def _weighted(self, sizes: np.ndarray) -> np.ndarray:
         """A bound on |E| `sizes`. The norm will do for a mass matrix, but not for one that holds constraints."""

@@ -14,7 +14,7 @@ from ..state.clock import Clock
 from ..state.journal import Journal
 from .gramian_choice import Outcome, for_values, opened_problem, settle
 from .reduced_model import ReducedModel
-from .truncation import Truncation, bases, why_lower
+from .truncation import Truncation, why_lower
 
 
 @dataclass
@@ -57,7 +57,7 @@ def analyse(
         outcome = settle(problem, truncation or for_values(options.tol))
         estimate, method = outcome.estimate, outcome.method
         reduction = truncation.reduction(estimate, method) if truncation and np.isfinite(estimate.error) else None
-        rows = bases(method, reduction.left, reduction.right) if reduction else []
+        rows = method.bases(reduction.left, reduction.right) if reduction else []
 
     shortfalls = []
     if outcome.stop or estimate.error > options.tol * estimate.largest:

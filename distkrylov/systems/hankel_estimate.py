@@ -9,7 +9,7 @@ import numpy as np
 import scipy.linalg as la
 
 from ..backends import Resource
-from ..linalg.tall import EPS, adjoint, row_norms
+from ..linalg.tall import EPS, adjoint, combine, inner, row_norms
 from .gramian_problem import GramianProblem
 
 #: The entries of Z_o* E Z_c and its singular values are right to a few ε of the terms that were summed.
@@ -35,6 +35,8 @@ class Estimate:
     final: bool = False
     #: Orthonormal columns that hold all of a large `product` that matters.
     span: np.ndarray | None = None
+    #: Whether the floor comes from inexact solves. Those perturb B and C, which leaves values below it their meaning.
+    inexact: bool = False
 
     @property
     def error(self) -> float:
@@ -46,15 +48,13 @@ class Estimate:
 
     @property
     def resolved(self) -> np.ndarray:
-        return self.values[self.values > self.noise]
+        return self.values[self.values > (self.noise if self.inexact else self.floor)]
 
 
 class GramianMethod(Resource, ABC):
     """Builds Z with Gramian ≈ Z Z* for each side of a problem. Everything is collective."""
 
     name: str
-    #: Whether its floor comes from inexact solves. Unlike rounding, those blur the small values too.
-    inexact = False
     #: Whether it can be run again with more accurate solves.
     refinable = False
 
@@ -70,6 +70,25 @@ class GramianMethod(Resource, ABC):
     @abstractmethod
     def improve(self, excess: float) -> Estimate:
         """Go on. The last estimate was `excess` times too coarse. Raises `Stop` if the Gramians cannot be had."""
+
+    def bases(self, left: np.ndarray, right: np.ndarray) -> list[np.ndarray]:
+        """This rank's rows of Z_o `left` and Z_c `right`, in the problem's units."""
+        layout, found = self.problem.layout, []
+        for blocks, coefficients in zip(reversed(self.blocks), (left, right), strict=True):
+            found.append(np.empty((layout.local_size, coefficients.shape[1]), layout.backend.dtype, order="F"))
+            combine(blocks, coefficients, found[-1])
+        return found
+
+    def projected(self, left: np.ndarray, right: np.ndarray) -> list[np.ndarray]:
+        """A, E, B and C between those bases. In discrete time A - E stands for A, so that long sums lose no digits."""
+        problem, (W, V) = self.problem, self.bases(left, right)
+        side, (B, C_adjoint) = problem.own_sides[0], problem.blocks
+        side.multiply(V, image := np.empty_like(V, order="F"))
+        weighted = side.times_mass(V)
+        if problem.discrete:
+            image -= weighted
+        parts = [inner(W, image), inner(W, weighted), inner(W, B), inner(C_adjoint, V)]
+        return [problem.group.sum(part.real if problem.real else part) for part in parts]
 
     def confirm(self, estimate: Estimate) -> Estimate:
         """Make the tests that are too costly for any estimate but the last."""

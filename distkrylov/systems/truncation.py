@@ -2,23 +2,25 @@
 
 from __future__ import annotations
 
-import math
 from dataclasses import dataclass
 
 import numpy as np
 import scipy.linalg as la
 
 from ..linalg.symmetry import Form
-from ..linalg.tall import adjoint, combine, inner
+from ..linalg.tall import EPS, adjoint
 from ..runtime.meter import phase
-from .dense_gramians import best_shift, discrete_smith, growth_rates, squared_smith
 from .gramian_choice import excess, for_values
 from .hankel_estimate import Estimate, GramianMethod, differences, singular_values
+from .small_system import SmallSystem
+from .smith import shifts_for, squared_smith
 
 #: The last value that is kept gets two digits, and what is unresolved adds a twentieth to the bound at most.
 LAST_VALUE, BOUND_SHARE = 0.01, 0.05
 #: Orders beyond the predicted one that are projected too, in case the room in the bound needs them.
 SPARE_ORDERS = 4
+#: An entry of the model is rounded by ε/2 in each of four steps: two products, the solve with E, and storing it.
+STORED = 2 * EPS
 
 
 @dataclass
@@ -27,6 +29,8 @@ class Reduction:
     B: np.ndarray
     C: np.ndarray
     error_bound: float
+    #: The part of the bound that is for the rounding of A, B and C.
+    rounding: float
     #: The bases are Z_o `left` and Z_c `right`.
     left: np.ndarray
     right: np.ndarray
@@ -51,13 +55,13 @@ class Truncation:
         dropped = self.max_error / 2 if self.max_error else float(values[order:].sum())
         too_coarse = max(
             self._for_values(estimate, method),
-            excess(estimate.change, max(LAST_VALUE * last, estimate.noise, method.inexact * estimate.floor / 10)),
+            excess(estimate.change, max(LAST_VALUE * last, estimate.noise, estimate.floor / 10)),
             excess(estimate.total_change, max(BOUND_SHARE * dropped, estimate.floor)),
         )
         if too_coarse > 1:
             return too_coarse
         model = self.reduction(estimate, method)
-        predicted = _bound(estimate, model.order, 0.0)
+        predicted = _bound(estimate, model.order, 0.0) + model.rounding
         # An unstable model has been cut back, and one that is not balanced has a swollen bound.
         good = model.order >= order and model.error_bound <= (self.max_error or (1 + 2 * BOUND_SHARE) * predicted)
         if method.refinable:  # its solves cause the imbalance, so more steps cannot mend it. Finer solves can
@@ -69,15 +73,11 @@ class Truncation:
         if self._made and self._made[0] is estimate:
             return self._made[1]
         problem, order = method.problem, self._wanted(estimate)
-        side, group = problem.own_sides[0], problem.group
+        group = problem.group
         most = min(order + SPARE_ORDERS * (self.order is None), len(estimate.resolved))
         with phase("projected"):
             left, right = group.decide(lambda: _square_root_method(estimate, most))
-            V, W = bases(method, left, right)[::-1]
-            side.multiply(V, image := np.empty_like(V, order="F"))
-            B, C_adjoint = problem.blocks
-            parts = [inner(W, image), inner(W, side.times_mass(V)), inner(W, B), inner(C_adjoint, V)]
-            parts = [group.sum(part.real if problem.real else part) for part in parts]
+            parts = method.projected(left, right)
             model = group.decide(lambda: self._choose(estimate, order, parts, left, right, problem.discrete))
         self._made = estimate, model
         return model
@@ -106,25 +106,18 @@ class Truncation:
             A, E, B, C = parts[0][:r, :r], parts[1][:r, :r], parts[2][:r], parts[3][:, :r]
             # E is the identity only up to the noise over the smallest value, so it goes into the left basis.
             inverse = np.linalg.inv(E)
-            A, B = inverse @ A, inverse @ B
+            A, B = inverse @ A + discrete * np.eye(r), inverse @ B
             if (off := imbalance(A, B, C, estimate.values, discrete)) is None:
                 return None
-            return Reduction(A, B, C, _bound(estimate, r, off), left[:, :r] @ adjoint(inverse), right[:, :r])
+            rounding = _rounding(A, B, C, discrete)
+            bound = _bound(estimate, r, off) + rounding
+            return Reduction(A, B, C, bound, rounding, left[:, :r] @ adjoint(inverse), right[:, :r])
 
         if self.max_error:
             for found in filter(None, map(model, range(order, left.shape[1] + 1))):
                 if found.error_bound <= self.max_error:
                     return found
         return next(filter(None, map(model, range(order, -1, -1))))
-
-
-def bases(method: GramianMethod, left: np.ndarray, right: np.ndarray) -> list[np.ndarray]:
-    """This rank's rows of Z_o `left` and Z_c `right`, in the problem's units."""
-    layout, found = method.problem.layout, []
-    for blocks, coefficients in zip(reversed(method.blocks), (left, right), strict=True):
-        found.append(np.empty((layout.local_size, coefficients.shape[1]), layout.backend.dtype, order="F"))
-        combine(blocks, coefficients, found[-1])
-    return found
 
 
 def _square_root_method(estimate: Estimate, order: int) -> tuple[np.ndarray, np.ndarray]:
@@ -146,19 +139,34 @@ def imbalance(A: np.ndarray, B: np.ndarray, C: np.ndarray, values: np.ndarray, d
     """How far a reduced model's own Hankel singular values are from the system's. None if it is not stable."""
     if not (order := len(A)):
         return 0.0
-    spectrum = la.eigvals(A)
-    if growth_rates(spectrum, discrete).max() >= 0:
+    system = SmallSystem.of(A, None, [B, adjoint(C)], discrete)
+    if system.growth.max() >= 0:
         return None
-    blocks = [B, adjoint(C)]
-    (Z_c, Z_o), left = (
-        discrete_smith(A, None, blocks) if discrete else squared_smith(A, None, blocks, best_shift(spectrum))
-    )
-    if not left < math.sqrt(LAST_VALUE):
+    (Z_c, Z_o), left = squared_smith(system, shifts_for(system))
+    if not left < LAST_VALUE**0.5:
         return None
     own = singular_values(adjoint(Z_o) @ Z_c)
     if discrete:  # there an exact truncation keeps the values or lowers them
         own = np.maximum(np.pad(own[:order], (0, order - len(own[:order]))), values[:order])
     return float(differences(own, values[:order]).sum())
+
+
+def _rounding(A: np.ndarray, B: np.ndarray, C: np.ndarray, discrete: bool) -> float:
+    """What `STORED` of each entry can change in the response, to first order: |C R| |A| |R B| for the resolvent R.
+
+    That peaks at rest, or where a lightly damped pole resonates.
+    """
+    if not len(A):
+        return 0.0
+    system, identity, worst = SmallSystem.of(A, None, [], discrete), np.eye(len(A)), 0.0
+    poles, decay = system.poles, -system.growth
+    points = np.exp(1j * np.angle(poles)) if discrete else 1j * poles.imag
+    resonant = (abs(points - discrete) > decay) & (np.iscomplexobj(A) | (poles.imag >= 0))
+    for point in (discrete, *points[resonant]):
+        packed = la.lu_factor(point * identity - A)
+        states, costates = abs(la.lu_solve(packed, B)), abs(la.lu_solve(packed, C.T, trans=1)).T
+        worst = max(worst, float(np.linalg.norm(costates @ (abs(A) @ states + abs(B)) + abs(C) @ states)))
+    return STORED * worst
 
 
 def _bound(estimate: Estimate, order: int, off_balance: float) -> float:
