@@ -32,6 +32,23 @@ def neumann(m):
     return sp.kronsum(line, line, "csr")
 
 
+def held_plate(m, diagonal=1.0, mass=1.0, columns=False, penalty=None, driven=False):
+    """Heat in bilinear elements on m×m nodes, with one edge held. Its rows get `diagonal` in K and `mass` in M.
+
+    Or they keep their entries, and K gets the `penalty`. If `driven`, the edge's temperature is a second input.
+    """
+    stiff, heavy = -second_difference(m), sp.diags([1.0, 4.0, 1.0], [-1, 0, 1], (m, m)) / 6
+    K, M = 0.9 * (sp.kron(stiff, heavy) + sp.kron(heavy, stiff)), 30 * sp.kron(heavy, heavy)
+    edge = 1.0 * (np.arange(m * m) < m)
+    held, free = sp.diags(edge), sp.diags(1 - edge)
+    if penalty:
+        K, M = K + penalty * held, M + (mass != 1) * mass * held
+    else:
+        K, M = (free @ X @ (free if columns else sp.eye(m * m)) + d * held for X, d in ((K, diagonal), (M, mass)))
+    B = np.c_[unit(m * m, m * m - 2), (penalty or diagonal) * edge][:, : 1 + driven]
+    return sp.csr_matrix(-K), B, np.stack([B[:, 0], np.ones(m * m) / m**2]), sp.csr_matrix(M)
+
+
 def random_system(kind, n, seed, dtype=float):
     """A stable A, B, C and perhaps E, in moderate units."""
     rng = np.random.default_rng(seed)

@@ -39,14 +39,14 @@ def mended(
     # Some codes penalise E too. Then the row says nothing of how its state follows an input.
     in_both = (abs(abs(a) - abs(e)) * PENALTY < abs(a)) & (abs(e) > PENALTY * e_rest) & (drive * PENALTY < abs(a))
     penalised = dominant & (e != 0) & (in_both | (abs(a) > PENALTY * fastest * abs(e)))
-    counts = [
+    evidence = [
         free & ((e != 1) | (e_rest > 0)),
         np.sign(e.real[free]),
         penalised & (e_rest > 0),
         penalised & (abs(a) > largest * (1 - 1 / PENALTY)),
         penalised & (view * PENALTY > abs(a)),
     ]
-    masses, signs, consistent, alike, reactions = group.sum([float(np.sum(rows)) for rows in counts])
+    masses, signs, consistent, alike, reactions = group.sum([float(np.sum(rows)) for rows in evidence])
     if not masses:  # with E = I it is no finite-element model, and a pole at 1 is meant
         return pencil, B, []
     # One fast state with a mass of its own is only stiff. An output of the reaction force needs the row's mass.

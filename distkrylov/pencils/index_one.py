@@ -64,7 +64,9 @@ def regularised(pencil: Pencil, block: np.ndarray, discrete: bool) -> Regularise
     direct = np.asfortranarray((-weights * is_algebraic / rate)[:, None] * block)
     try:
         with A.backend.scope():
-            MassSolver(E, False, mass, Stats(), is_cheap=E.assembled and E.backend.can_factor).solve(direct)
+            solver = MassSolver(E, False, mass, Stats(), is_cheap=E.assembled and E.backend.can_factor)
+            if group.sum([np.count_nonzero(direct)])[0]:  # a factorisation may cost more than all that follows
+                solver.solve(direct)
     except SingularMass:
         raise InputError(
             f"E is singular, and the system is not of index 1: its {constraints} algebraic equations do not determine "
@@ -72,6 +74,8 @@ def regularised(pencil: Pencil, block: np.ndarray, discrete: bool) -> Regularise
         ) from None
     except Stop as failure:
         raise InputError(f"cannot solve the algebraic equations: {failure.advice}") from None
-    block = np.asfortranarray(np.where(is_algebraic[:, None], 0, block + A.times(direct)))
+    # E z is zero but for rounding, which in A z would swamp the small steps of a finely sampled system.
+    moved = A.times(direct) - E.times(direct) if discrete else A.times(direct)
+    block = np.asfortranarray(np.where(is_algebraic[:, None], 0, block + moved))
     change = Change(rows=lambda shift: weights * (1 + shift / rate * is_algebraic))
     return Regularised(pencil.changed(A, E, change), block, direct, constraints)

@@ -100,19 +100,10 @@ class AdiGramians(GramianMethod):
         adi, (inputs, outputs) = self.adi, self.adi.gramians
         if not adi.residuals.all():
             return estimate
-        adi.drop_shifts()
-        factor, shift = adi.factors[0], complex(-BLUR * inputs.side.speed)
-        try:
-            factor.set_shift(shift, shift, replace(adi.options, inner_tol=ROUGH), None)
-            assert factor.inverse
-            inputs.side.stats.inner_solves += 1
-            V = factor.inverse.solve(inputs.W, Effort(adi.scratch(factor)))
-        except Stop as failure:
-            if failure.reason is not Reason.INNER_SOLVE:
-                raise
-            return estimate  # a singular A, whose modes at rest are beyond this test
-        finally:
-            adi.drop_shifts()
+        # A shift hides the modes that are slower still, but a singular A needs one that outlasts rounding.
+        shares = (BLUR,) if inputs.side.pencil.brings_solver else (BLUR**2, BLUR)
+        if (V := next((V for V in map(self._at_rest, shares) if V is not None), None)) is None:
+            return estimate  # its modes at rest are beyond this test
         inputs.hints = [V]
         hidden = self.problem.group.reduce(inner(outputs.W, V), lambda gain: singular_values(gain) / 2)
         if hidden[0] <= estimate.change and hidden.sum() <= estimate.total_change:
@@ -120,6 +111,23 @@ class AdiGramians(GramianMethod):
         change = max(estimate.change, float(hidden[0]))
         total = max(estimate.total_change, float(hidden.sum()))
         return replace(estimate, change=change, total_change=total, final=change <= estimate.noise)
+
+    def _at_rest(self, share: float) -> np.ndarray | None:
+        """The states that W leaves, by a solve at this `share` of the system's speed."""
+        adi, factor, inputs = self.adi, self.adi.factors[0], self.adi.gramians[0]
+        shift = complex(-share * inputs.side.speed)
+        adi.drop_shifts()
+        try:
+            factor.set_shift(shift, shift, replace(adi.options, inner_tol=ROUGH), None)
+            assert factor.inverse
+            inputs.side.stats.inner_solves += 1
+            return factor.inverse.solve(inputs.W, Effort(adi.scratch(factor)))
+        except Stop as failure:
+            if failure.reason is not Reason.INNER_SOLVE:
+                raise
+            return None
+        finally:
+            adi.drop_shifts()
 
     def after_stop(self, estimate: Estimate) -> Estimate:
         finite = np.isfinite(self.adi.residuals).all()

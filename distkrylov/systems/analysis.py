@@ -52,7 +52,7 @@ def analyse(
     D: np.ndarray | None = None,
 ) -> Analysis:
     """With `order` or `max_error`, and then with D, the system is also reduced. Collective."""
-    truncation = Truncation(options.tol, order, max_error) if order or max_error else None
+    truncation = Truncation(options.tol, order, max_error, D) if (order or max_error) and D is not None else None
     with opened_problem(equations, options, journals, clock) as problem:
         outcome = settle(problem, truncation or for_values(options.tol))
         estimate, method = outcome.estimate, outcome.method

@@ -8,6 +8,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
@@ -25,6 +26,7 @@ from ..runtime.options import Options
 from ..state.watchdog import Watchdog
 from .adi_factor import AdiFactor
 from .gramian_problem import GramianProblem
+from .slow_modes import slowest_rate
 
 #: The most that one step counts for: the logarithm of 1/ε.
 FULL_GAIN = 36.0
@@ -127,11 +129,21 @@ class FactorAdi(Adi):
         (zero,), slowest = super().next_zeros(), BLUR * self.problem.sides[0].speed
         if -zero.real > slowest:
             return [zero]
+        if rate := self._slow_rate(zero):
+            return [zero if -zero.real > BLUR * abs(zero) > BLUR * rate / 2 else complex(-max(abs(zero), rate))]
         if max(self.residuals) <= UNDRIVEN:  # what is left lies in modes at rest, and is rounding
             self.residuals[:] = 0
             return []
         self._examine()
         return [complex(-slowest, zero.imag)]
+
+    def _slow_rate(self, value: complex) -> float | None:
+        """The slowest rate, if this value may have drowned in the rounding of the fast modes, and none is at rest."""
+        return self._slowest_rate if abs(value) <= BLUR**0.5 * self.problem.sides[0].speed else None
+
+    @cached_property
+    def _slowest_rate(self) -> float | None:
+        return slowest_rate(self.problem.sides[0]) if self.direct and not self.problem.discrete else None
 
     def set_shifts(self, zeros: list[complex], options: Options) -> None:
         # As W shrinks, a solve may be less accurate relative to it (Kürschner and Freitag).
@@ -242,6 +254,8 @@ class FactorAdi(Adi):
         least_damped = np.argmax(values.real)
         mode = mode_near(side, values[least_damped], vectors[:, [least_damped]])
         if not mode or np.linalg.norm(side.group.sum(mode.left.conj().T @ W)) ** 2 <= UNDRIVEN * self.initial[worst]:
+            return
+        if self._slow_rate(mode.value):  # if it grows, ADI will diverge
             return
         if mode.value.real > BLUR * side.speed:
             raise self.problem.unstable((1 + mode.value) / (1 - mode.value) if self.problem.discrete else mode.value)

@@ -29,7 +29,7 @@ class Reduction:
     B: np.ndarray
     C: np.ndarray
     error_bound: float
-    #: The part of the bound that is for the rounding of A, B and C.
+    #: The part of the bound that is for the rounding of the model's entries.
     rounding: float
     #: The bases are Z_o `left` and Z_c `right`.
     left: np.ndarray
@@ -43,8 +43,9 @@ class Reduction:
 class Truncation:
     """A demand on the Gramians that is met when the reduced model is good. It keeps that model. Collective."""
 
-    def __init__(self, tol: float, order: int | None, max_error: float | None) -> None:
+    def __init__(self, tol: float, order: int | None, max_error: float | None, D: np.ndarray) -> None:
         self.order, self.max_error, self._for_values = order, max_error, for_values(tol)
+        self._rounding_of_D = STORED * float(np.linalg.norm(D))  # constraints may have added to it
         self._made: tuple[Estimate, Reduction] | None = None
 
     def __call__(self, estimate: Estimate, method: GramianMethod) -> float:
@@ -109,7 +110,7 @@ class Truncation:
             A, B = inverse @ A + discrete * np.eye(r), inverse @ B
             if (off := imbalance(A, B, C, estimate.values, discrete)) is None:
                 return None
-            rounding = _rounding(A, B, C, discrete)
+            rounding = _rounding(A, B, C, discrete) + self._rounding_of_D
             bound = _bound(estimate, r, off) + rounding
             return Reduction(A, B, C, bound, rounding, left[:, :r] @ adjoint(inverse), right[:, :r])
 
