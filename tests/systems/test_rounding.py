@@ -94,7 +94,10 @@ def test_fine_sampling(campaign, method, side):
 
 
 def test_fine_sampling_with_constraints(campaign):
-    assert campaign.judge(168, most_states=60).outcome == "bound holds"
+    rng, E = np.random.default_rng(1), np.diag([1.0, 0.0, 0.7, 0.0, 1.3])
+    A, B, C = rng.standard_normal((5, 5)) - 5 * np.eye(5), rng.standard_normal((5, 1)), rng.standard_normal((1, 5))
+    system = E + 1e-6 * A, 1e-6 * B, C, E
+    assert_within_bound(campaign, balanced_truncation(*system, dt=1e-6, order=3), *system)
 
 
 def test_values_below_their_rounding_errors_are_left_out():
