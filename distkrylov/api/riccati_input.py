@@ -9,7 +9,6 @@ import scipy.linalg as la
 import scipy.sparse as sp
 
 from ..backends import Backend, Layout
-from ..backends.group import Group
 from ..equations.base import Equation
 from ..equations.riccati import DiscreteRiccati, Riccati
 from ..errors import InputError
@@ -27,7 +26,7 @@ from .inputs import (
     shape_of,
 )
 from .small_matrices import hermitian, small_array
-from .system_input import Note, admit_complex, sampling_time, with_regular_mass
+from .system_input import Note, admit_complex, as_plant, sampling_time, with_regular_mass
 
 #: A feed-through below this share of its terms is rounding.
 NO_FEEDTHROUGH = 1e-10
@@ -61,12 +60,19 @@ def riccati_equation(backend: Backend, system: dict[str, Any], note: Note, trans
     inverse = la.solve_triangular(root, np.eye(width), lower=True)
     start, N = (_per_input(name, system.get(name), layout, width, note) for name in ("K0", "N"))
     _note_habits(system, given, width, note)
+    given, B, mass, passed = as_plant(given, B, note)
     equation, direct = with_regular_mass(given, note)
-    is_dynamic = row_sizes(given.masses[0]) > 0 if given.masses[0] else np.ones(layout.local_size, bool)
+    is_dynamic = row_sizes(mass) > 0 if mass else np.ones(layout.local_size, bool)
     if direct is not None:
-        _check_descriptor(
-            direct, B, N is not None or discrete, None if start is None else start[~is_dynamic], note, group
-        )
+        through, terms = group.sum([inner(direct, B), inner(abs(direct), abs(B))])
+        passed = passed + through * (abs(through).max() > NO_FEEDTHROUGH * abs(terms).max())
+    if passed.any():
+        note(f"the constraints pass the input straight to the output, by up to {abs(passed).max():.2g}. {LEFT_OUT}")
+    own_mass = None if mass is equation.masses[0] else mass
+    if own_mass and (discrete or N is not None):
+        raise InputError("a regulator with a cross term or in discrete time needs an invertible E, and no penalty rows")
+    if start is not None and group.sum([np.count_nonzero(start[~is_dynamic])])[0]:
+        raise InputError("K0 feeds algebraic states back: give one that is zero in the zero columns of E")
     factor, cross = equation.factors[0], np.zeros((outputs, width))
     if N is not None:
         factor, cross = np.hstack([factor, N @ adjoint(inverse)]), np.vstack([cross, np.eye(width)])
@@ -74,7 +80,7 @@ def riccati_equation(backend: Backend, system: dict[str, Any], note: Note, trans
     parts = equation.pencils, [np.asfortranarray(factor)], Q - over_weight(cross, R) @ adjoint(cross)
     G, start = np.asfortranarray(B @ adjoint(inverse)), None if start is None else np.asfortranarray(start @ root)
     kind = DiscreteRiccati if discrete else Riccati
-    return kind(*parts, G, start, 1.0 * is_dynamic[:, None], Cost(Q, cross, R, inverse, discrete))
+    return kind(*parts, G, start, 1.0 * is_dynamic[:, None], Cost(Q, cross, R, inverse, discrete), own_mass)
 
 
 def _outputs(system: dict[str, Any]) -> tuple[Any, Any]:
@@ -140,16 +146,3 @@ def _note_habits(system: dict[str, Any], given: Equation, width: int, note: Note
         note(f"C is square and Hermitian, but it is taken for the outputs: the states' weight is C* C. {AS_IN_LQR}")
     if "E" in system and "R" not in system and width == layout.size:
         note(f"the fourth argument is taken for the mass matrix E, and R is the identity. {AS_IN_LQR}")
-
-
-def _check_descriptor(
-    direct: np.ndarray, B: np.ndarray, is_refused: bool, start: np.ndarray | None, note: Note, group: Group
-) -> None:
-    """`start` has the algebraic rows of K0*."""
-    if is_refused:
-        raise InputError("a regulator with a cross term or in discrete time needs an invertible E")
-    through, terms = group.sum([inner(direct, B), inner(abs(direct), abs(B))])
-    if abs(through).max() > NO_FEEDTHROUGH * abs(terms).max():
-        note(f"the constraints pass the input straight to the output, by up to {abs(through).max():.2g}. {LEFT_OUT}")
-    if start is not None and group.sum([np.count_nonzero(start)])[0]:
-        raise InputError("K0 feeds algebraic states back: give one that is zero in the zero columns of E")

@@ -11,6 +11,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ..backends import Operator
 from ..linalg.compress import LowRank
 from ..linalg.small_adi import solve_by_adi
 from ..linalg.small_riccati import Cost, continuous_form, newton_step, over_weight, stabilising_solution
@@ -41,6 +42,8 @@ class Riccati(Lyapunov):
     start: np.ndarray | None
     units: np.ndarray
     cost: Cost
+    #: For a descriptor system, the singular E of the caller's feedback.
+    own_mass: Operator | None
 
     name = "riccati"
     singular_advice = (
@@ -64,7 +67,7 @@ class Riccati(Lyapunov):
         return loop
 
     def feedback(self, factor: np.ndarray, core: np.ndarray) -> np.ndarray:
-        return np.asfortranarray(self.units * (self._gain(factor, core)[0] @ self.cost.unweighting))
+        return np.asfortranarray(self.units * (self._gain(factor, core, self.own_mass)[0] @ self.cost.unweighting))
 
     def with_gain_pattern(self, pattern: np.ndarray) -> Equation:
         return replace(self, units=self.units * pattern)
@@ -81,7 +84,8 @@ class Riccati(Lyapunov):
     def reordered(self, orders: Sequence[Reordering | None]) -> Equation:
         if not (order := orders[0]):
             return self
-        return replace(self._moved(super().reordered(orders), order.block, order.block), units=order.block(self.units))
+        moved = self._moved(super().reordered(orders), order.block, order.block)
+        return replace(moved, units=order.block(self.units), own_mass=self.own_mass and order.operator(self.own_mass))
 
     def linearize(self, sides: Sequence[Side], solution: LowRank) -> None:
         if (loop := sides[0].loop) and not loop.is_held:
@@ -115,9 +119,10 @@ class Riccati(Lyapunov):
     def _weight(self, b: np.ndarray, XG: np.ndarray) -> np.ndarray:
         return self.cost.weight + hermitian_part(adjoint(b) @ XG) if self.discrete else self.cost.weight
 
-    def _gain(self, factor: np.ndarray, core: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _gain(self, factor: np.ndarray, core: np.ndarray, M: Operator | None = None) -> tuple[np.ndarray, np.ndarray]:
         """K, and the inputs' weight."""
-        b, M = self.backend.group.sum(inner(factor, self.G)), self.operators[0] if self.discrete else self.masses[0]
+        b = self.backend.group.sum(inner(factor, self.G))
+        M = M or (self.operators if self.discrete else self.masses)[0]
         combine([factor], core @ b, XG := np.empty_like(self.G, order="F"))
         weight = self._weight(b, core @ b)
         inverse = self.backend.group.decide(lambda: over_weight(np.eye(len(weight)), weight))

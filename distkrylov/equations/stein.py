@@ -33,7 +33,9 @@ class Stein(Lyapunov):
 
     def continuous(self) -> Equation:
         (pencil,) = self.pencils
-        difference, total = (weighted_sum([(HALF, pencil.A), (sign * HALF, pencil.E)]) for sign in (-1, 1))
+        # A finely sampled A is close to E, so they are subtracted before anything rounds them.
+        sums = (weighted_sum([(1.0, pencil.A), (sign, pencil.E)]) for sign in (-1.0, 1.0))
+        difference, total = (weighted_sum([(HALF, M)]) for M in sums)
         # At the shift -1 only E is left, which is the old pencil at infinity.
         change = Change(rows=lambda s: HALF * (1 + s or EPS), shift=lambda s: (s - 1) / (1 + s or EPS))
         return Lyapunov([pencil.changed(difference, total, change)], self.factors, self.core)

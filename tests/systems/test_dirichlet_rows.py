@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 from models import held_plate, largest_difference, reference_values
-from support import need_direct_solver
+from support import dense, dense_regulator, need_direct_solver, relative_error
 
-from distkrylov import InputError, balanced_truncation, hankel_singular_values
+from distkrylov import InputError, balanced_truncation, hankel_singular_values, solve_riccati
 
 pytestmark = pytest.mark.filterwarnings("error::distkrylov.AccuracyWarning")
 
@@ -69,3 +69,21 @@ def test_a_driven_row_that_grows_is_a_mode():
 def test_one_fast_state_is_no_penalty():
     model = balanced_truncation([[-1, 0.5], [1, -1e12]], [1, 1e12], [1, 1], sp.diags([2.0, 3.0]), order=2)
     assert model.order == 2 and not model.D.any() and len(model.notes) == 1
+
+
+@pytest.mark.parametrize("style", STYLES)
+def test_a_regulator_has_the_gain_of_the_eliminated_model(comm, style):
+    need_direct_solver(comm)
+    x = solve_riccati(*held_plate(5, **STYLES[style]), tol=1e-9, comm=comm)
+    assert relative_error(x.feedback[:, 5:], dense_regulator(*eliminated(5), np.eye(1))[1]) < 1e-7
+
+
+@pytest.mark.parametrize("style", [{"mass": 0}, {"penalty": 1e12}, {"penalty": -1e30}])
+def test_a_regulator_that_drives_the_held_edge(comm, style):
+    need_direct_solver(comm)
+    A, B, C, E = map(dense, held_plate(5, mass=0, driven=True))
+    shift = np.linalg.solve(E[5:, 5:], E[5:, :5])  # the state x + shift x_held has no derivative of the input
+    inputs = B[5:] + (A[5:, :5] - A[5:, 5:] @ shift) @ B[:5]
+    expected = dense_regulator(A[5:, 5:], inputs, C[:, 5:], E[5:, 5:], np.eye(2))[1] @ np.c_[shift, np.eye(20)]
+    x = solve_riccati(*held_plate(5, driven=True, **style), tol=1e-9, comm=comm)
+    assert relative_error(x.feedback, expected) < 1e-7 and any("straight to the output" in text for text in x.notes)
