@@ -9,7 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from ..linear_solvers.multigrid_solver import multigrid_scratch
-from ..pencils.inverse import uses_multigrid
+from ..pencils.inverse import Inverse, uses_multigrid
 from ..pencils.modes import BLUR
 from ..pencils.side import Side
 from ..records import Stop
@@ -51,6 +51,23 @@ class Damping(Adi):
         self.estimates = [self._squares()]
         #: Hears of each step, with its Y.
         self.on_step: Callable[[Step, np.ndarray], None] = lambda step, core: None
+        #: The factorisations of past shifts, and how many may be kept.
+        self.kept, self._spare = dict[complex, Inverse](), 0
+
+    def keep_factors(self) -> None:
+        """For a pass with the adjoint: as many as fit where the methods had their vectors."""
+        if self.direct and self.side.pencil.has_entries:
+            self._spare = int(self.budget.share * self.side.layout.size / max(self.side.fill.entries, 1))
+
+    def drop_shifts(self) -> None:
+        if (inverse := self.factor.inverse) and len(self.kept) < self._spare and inverse.shift not in self.kept:
+            self.kept[inverse.shift], self.factor.inverse = inverse, None
+        super().drop_shifts()
+
+    def release(self) -> None:
+        super().release()
+        while self.kept:
+            self.kept.popitem()[1].free()
 
     def step(self) -> None:
         assert self.side.loop

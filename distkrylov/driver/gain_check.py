@@ -127,12 +127,14 @@ def _computed_error(run: Run, certificate: Certificate, options: Options) -> np.
 
     with side.backend.scope(), Damping(side.adjoint(), options, run.budget, inputs, [L[:, :SLOW_COLUMNS]]) as dual:
         dual.on_step, floor = record, 1e3 * EPS * abs(solution.values).max(initial=0)
+        dual.keep_factors()
         wanted = DAMPED * np.maximum(sizes(inputs), [[EPS], [floor]])
         while not np.all(sizes(dual.factor.W) <= wanted) or dual.has_slower_modes([shift for shift, *_ in steps]):
             dual.step()
             if not dual.estimates[-1] < DIVERGENCE:
                 raise Stop(Reason.UNSTABLE, "the closed loop lets its inputs grow without bound")
-        correction = _by_horner(dual, Damping(side, options, run.budget, inputs, []), blocks, steps)
+        with Damping(side, options, run.budget, inputs, []) as primal:
+            correction = _by_horner(dual, primal, blocks, steps)
     if loop.cost.discrete:
         correction = own.closed.A.times(correction)
     near_rounding = min(1.0, run.iterate.rounding_floor / certificate.residual) if certificate.residual else 1.0
@@ -144,10 +146,11 @@ def _by_horner(dual: Damping, primal: Damping, blocks: list[np.ndarray], steps: 
     """u ← (what a step does to u) + Φ (residual) Φ* G, from the last step to the first. Each takes one solve."""
     factor, total = primal.factor, np.zeros_like(primal.factor.W)
     dual.drop_shifts()
-    for shift, update, coordinates in reversed(steps):
-        shift = shift if primal.real else shift.conjugate()
+    for zero, update, coordinates in reversed(steps):
+        shift = zero.conjugate()
         if not factor.inverse or factor.shift != shift:
-            primal.set_shifts([shift.conjugate()], primal.options)
+            factor.drop_shift()
+            factor.set_shift(zero, shift, primal.options, dual.kept.get(zero))
         combine(blocks, coordinates, loads := primal.places(len(update))[0])
         mass = primal.side.closed_mass(total)
         load, *other = (

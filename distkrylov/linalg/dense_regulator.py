@@ -30,7 +30,8 @@ def balancing_units(M: np.ndarray, discrete: bool = False) -> np.ndarray:
 
     The diagonal counts, so that a matrix which is nearly triangular is not scaled without end.
     """
-    return la.matrix_balance(abs(M) + discrete * np.eye(len(M)), permute=False, separate=True)[1][0]
+    with np.errstate(invalid="ignore"):  # SciPy casts huge units to integers, for a permutation that we do not use
+        return la.matrix_balance(abs(M) + discrete * np.eye(len(M)), permute=False, separate=True)[1][0]
 
 
 class Dynamics:
@@ -68,13 +69,14 @@ class Plant:
     def solution(self) -> tuple[np.ndarray, np.ndarray] | None:
         """The stabilising X, and units of the states in which it is evenly accurate. None if none is found."""
         with np.errstate(all="ignore"):
-            plain, units = self._balanced()
-            best: tuple[float, np.ndarray | None] = np.inf, None
-            for guess in plain._guesses():
-                best = min(best, self._polished(units * guess * units.T, units), key=lambda found: found[0])
-                if best[0] < SETTLED**0.5:
+            best, least = None, np.inf
+            for guess, units in self._guesses():
+                change, X = self._polished(units * guess * units.T, units)
+                if X is not None and change < least:
+                    best, least = (X, units), change
+                if least < SETTLED**0.5:
                     break
-        return None if best[1] is None else (best[1], units)
+        return best
 
     def gain_error(self, factor: np.ndarray, values: np.ndarray) -> tuple[Dynamics, np.ndarray]:
         """For X = factor diag(values) factor*: the closed loop, and the size of each entry's error in the caller's K.
@@ -112,16 +114,22 @@ class Plant:
         linear = A @ X @ adjoint(A) - (XE if E is None else E @ XE) if self.cost.discrete else 2 * A @ XE
         return hermitian_part(linear + self.C @ self.cost.constant @ adjoint(self.C) - K @ weight @ adjoint(K))
 
-    def _balanced(self) -> tuple[Plant, np.ndarray]:
+    def _balanced(self, with_diagonal: bool) -> tuple[Plant, np.ndarray]:
         """With E inverted, in the units that balance its Hamiltonian matrix; and those."""
         A, C = (M if self.E is None else np.linalg.solve(self.E, M) for M in (self.A, self.C))
         load = abs(C) @ (abs(self.cost.constant) + abs(self.cost.cross @ adjoint(self.cost.cross))) @ abs(C).T
-        links = abs(A - np.diag(A.diagonal()))  # weak inputs and outputs need their units too
+        links = abs(A if with_diagonal else A - np.diag(A.diagonal()))
         both = np.log2(balancing_units(np.block([[links, load], [abs(self.G) @ abs(self.G).T, links.T]])))
         units = np.exp2(np.round((both[: len(A)] - both[len(A) :]) / 2))[:, None]
         return Plant(A / units * units.T, None, self.G * units, C / units, self.cost), units
 
-    def _guesses(self) -> Iterator[np.ndarray]:
+    def _guesses(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """And their units. A's diagonal hides weak inputs, but without it a loosely coupled state's unit runs away."""
+        for with_diagonal in (False, True):
+            plain, units = self._balanced(with_diagonal)
+            yield from ((X, units) for X in plain._by_subspaces())
+
+    def _by_subspaces(self) -> Iterator[np.ndarray]:
         """Cheapest first. -A has the same X in discrete time, and turns an eigenvalue at -1 away from the pole."""
         cost = self.cost
         for sign in (1, -1)[: 1 + cost.discrete]:

@@ -1,7 +1,8 @@
 """Solve one Riccati or Stein equation, or the Lyapunov equation that it is set against, and print its figures.
 
 Usage: regulator.py rail embedded|petsc|pymor FILE [TOL]
-       regulator.py free lyapunov|riccati|stein N     on a matrix-free -A of convdiff, under mpiexec
+       regulator.py free lyapunov|riccati|stein|dlqr N     on a matrix-free -A of convdiff, under mpiexec
+       regulator.py sampled stein|dlqr N STEP              on the heat model, by implicit Euler, under mpiexec
 """
 
 import json
@@ -73,7 +74,7 @@ def free(kind, n):
     start, stop = (size * rank // comm.size for rank in (comm.rank, comm.rank + 1))
     rows, own = -convection_diffusion_rows(int(n), wind_a, start, stop), (stop - start, size)
     mat = PETSc.Mat().createAIJ((own, own), csr=(rows.indptr, rows.indices, rows.data))
-    if kind == "stein":
+    if kind in ("stein", "dlqr"):
         mat.scale(1 / mat.norm(PETSc.NormType.NORM_1))
         mat.shift(1.0)
     A = PETSc.Mat().createPython((own, own), Shell(mat))
@@ -82,10 +83,25 @@ def free(kind, n):
     B, C = rng.standard_normal((size, 2)), rng.standard_normal((size, 3))
     C /= la.norm(C.T @ C) ** 0.5
     options = {"method": "restarted", "mem_max": 162, "tol": TOL}
-    if kind == "riccati":
-        x = distkrylov.solve_riccati(A, B, C.T, **options)
+    if kind in ("riccati", "dlqr"):
+        x = distkrylov.solve_riccati(A, B, C.T, dt=kind == "dlqr" or None, **options)
     else:
         x = getattr(distkrylov, f"solve_{kind}")(A, C, trans=True, **options)
+    report(x, comm)
+
+
+def sampled(kind, n, step):
+    from mpi4py.MPI import COMM_WORLD as comm
+
+    heat, step = distkrylov.heat_model(int(n)), float(step)
+    A, E = heat.E, heat.E - step * heat.A
+    if kind == "dlqr":
+        report(distkrylov.solve_riccati(A, step * heat.B, heat.C, E, dt=step, tol=TOL, comm=comm), comm)
+    else:
+        report(distkrylov.solve_stein(A, heat.C.T, E, trans=True, tol=TOL, comm=comm), comm)
+
+
+def report(x, comm):
     memory = comm.allreduce(peak_resident_bytes())
     if not comm.rank:
         figures = {name: getattr(x.stats, name) for name in ("seconds", "iterations", "a_matvecs", "phase_seconds")}
@@ -94,4 +110,4 @@ def free(kind, n):
 
 
 if __name__ == "__main__":
-    {"rail": rail, "free": free}[sys.argv[1]](*sys.argv[2:])
+    {"rail": rail, "free": free, "sampled": sampled}[sys.argv[1]](*sys.argv[2:])
