@@ -50,7 +50,7 @@ class Damping(Adi):
         self.recent = deque[np.ndarray](maxlen=max(2, columns // len(self.S)))
         self.estimates = [self._squares()]
         #: Hears of each step, with its Y.
-        self.on_step: Callable[[Step, np.ndarray], None] = lambda step, core: None
+        self.on_step: Callable[[Step, np.ndarray], None] | None = None
         #: The factorisations of past shifts, and how many may be kept.
         self.kept, self._spare = dict[complex, Inverse](), 0
 
@@ -107,7 +107,8 @@ class Damping(Adi):
 
     def keep(self, steps: list[Step], core: np.ndarray) -> float:
         self.recent.extend(np.hsplit(steps[0].new, len(steps[0].gammas)))
-        self.on_step(steps[0], core)
+        if self.on_step:
+            self.on_step(steps[0], core)
         return self._squares()
 
     def report(self) -> None:

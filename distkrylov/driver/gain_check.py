@@ -133,6 +133,7 @@ def _computed_error(run: Run, certificate: Certificate, options: Options) -> np.
             dual.step()
             if not dual.estimates[-1] < DIVERGENCE:
                 raise Stop(Reason.UNSTABLE, "the closed loop lets its inputs grow without bound")
+        dual.on_step = None  # it refers to `dual`, and a cycle would keep the caller's matrices alive
         with Damping(side, options, run.budget, inputs, []) as primal:
             correction = _by_horner(dual, primal, blocks, steps)
     if loop.cost.discrete:

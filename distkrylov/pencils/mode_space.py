@@ -30,8 +30,8 @@ from .side import Side
 COLUMNS, KEPT = 24, 4
 #: The poles that a suspect gets, the solves with each, and their accuracy. They act on a residual, so may be rough.
 POLES, SOLVES, ROUGH = 6, 5, 1e-3
-#: Without solves it gets so many products.
-PRODUCTS = 120
+#: Without solves the space is filled so many times, by products.
+FILLS = 6
 #: A mode is confirmed by a residual below both these shares: of the operator's norm, and of its own growth rate.
 OF_NORM, OF_RATE = 1e-9, 1e-6
 #: A mode's vector is known to some digits fewer than its residual, so a reach below this may be a zero.
@@ -106,7 +106,7 @@ class ModeSpace(Resource):
         """The mode that the space's first Ritz pair converges to, if that does not decay."""
         side, speed, found, last_reach = self.side, self.side.speed, None, np.inf
         with side.backend.scope(), suppress(Stop):  # a solve that fails leaves what has been found
-            for step in range(POLES * SOLVES if self.options else PRODUCTS):
+            for step in range(POLES * SOLVES if self.options else FILLS + 1):
                 values, vectors, reaches = self._ritz_pairs()
                 if not len(values):
                     break
@@ -129,7 +129,7 @@ class ModeSpace(Resource):
                 if self.options and not step % SOLVES:
                     solve = self._solver_near(value, self.options)
                 defect = defect if value.imag or side.backend.dtype.kind == "c" else defect.real
-                if not self._add(solve(defect) if self.options else defect):
+                if not (self._add(solve(defect)) if self.options else self._fill(defect, value)):
                     break
         return found
 
@@ -176,6 +176,14 @@ class ModeSpace(Resource):
         for columns in (self.basis.columns, self.images):
             combine([columns[:, : len(Q)]], Q, columns[:, : Q.shape[1]])
         self.basis.trust(Q.shape[1])
+
+    def _fill(self, defect: np.ndarray, value: complex) -> bool:
+        """With the Krylov space of A - `value` E, which needs no inverse of E (Golub and Ye)."""
+        has_grown = goes_on = self._add(defect)
+        while goes_on:
+            last = slice(self.basis.size - 1, self.basis.size)
+            goes_on = self._add(self.images[:, last] - value.real * self.side.times_mass(self.basis.columns[:, last]))
+        return has_grown
 
     def _add(self, x: np.ndarray) -> bool:
         """False if there is no room, or nothing new."""

@@ -98,7 +98,7 @@ def sampled(kind, n, step):
     if kind == "dlqr":
         report(distkrylov.solve_riccati(A, step * heat.B, heat.C, E, dt=step, tol=TOL, comm=comm), comm)
     else:
-        report(distkrylov.solve_stein(A, heat.C.T, E, trans=True, tol=TOL, comm=comm), comm)
+        report(distkrylov.solve_stein(A, heat.C.T, E=E, trans=True, tol=TOL, comm=comm), comm)
 
 
 def report(x, comm):
