@@ -19,6 +19,8 @@ def small_array(name: str, item: Any) -> np.ndarray:
         raise InputError(f"{name} must be a small NumPy array, which every rank passes whole")
     try:
         array = np.asarray(item.toarray() if sp.issparse(item) else item)
+    except MemoryError:
+        raise InputError(f"{name} must be a small matrix, but it has the shape {item.shape}") from None
     except ValueError as error:
         raise InputError(f"{name} is not a rectangular array of numbers ({error})") from None
     if array.dtype.kind not in "biufc" or not np.isfinite(array).all():

@@ -27,9 +27,9 @@ from .nfs_cache import await_path
 from .tall import TallFile, writing
 
 #: Version 2 adds kinds of equation that a reader of version 1 would take for Lyapunov's, wide arrays, and `dt`.
-#: Version 3 adds checkpoints of a Gramian's factor.
+#: Version 3 adds checkpoints of a Gramian's factor, and the discrete Riccati equation.
 FORMAT_VERSION = FACTORS_VERSION = 3
-KINDS_OF_VERSION_1 = ("sylvester", "lyapunov")
+VERSIONS = {"sylvester": 1, "lyapunov": 1, "discrete-riccati": 3}
 MANIFESTS = {"result": "report.json", "checkpoint": "checkpoint.json"}
 SIDES = ("left", "right")
 HIDDEN = ".distkrylov"
@@ -40,7 +40,7 @@ Arrays = dict[str, tuple[Layout, np.ndarray]]
 
 def version_for(kind: str) -> int:
     """The oldest that can hold it, so that older releases open all that they can."""
-    return 1 if kind in KINDS_OF_VERSION_1 else 2
+    return VERSIONS.get(kind, 2)
 
 
 def on_rank_zero(layout: Layout, small: np.ndarray) -> tuple[Layout, np.ndarray]:

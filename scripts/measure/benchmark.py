@@ -241,8 +241,10 @@ def control(args: argparse.Namespace) -> None:
     for path in args.system:
         for name, flags in (("Riccati", "--riccati"), ("Observability Gramian", "--gramian observability")):
             jobs[Path(path).stem, name] = lambda p=path, f=flags: solve(f, "--system", p, ranks=2)
-    for kind in ("lyapunov", "riccati", "stein"):
-        jobs["matrix-free", kind.title()] = lambda k=kind: measure(script, "free", k, args.n, ranks=2)
+    for kind in ("lyapunov", "riccati", "stein", "dlqr"):
+        jobs["matrix-free", kind] = lambda k=kind: measure(script, "free", k, args.n, ranks=2)
+    for kind in ("stein", "dlqr"):
+        jobs["sampled heat", kind] = lambda k=kind: measure(script, "sampled", k, args.n, 1e-3, ranks=2)
     rows = [
         {"model": model, "equation": name} | outcome(run) | {"iterations": run.get("iterations")}
         for (model, name), run in medians(jobs, args.repeats).items()

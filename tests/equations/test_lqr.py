@@ -1,5 +1,8 @@
 """The whole cost of lqr and dlqr: Q, a cross term, discrete time and a system object."""
 
+import gc
+import weakref
+
 import numpy as np
 import pytest
 import scipy.io
@@ -91,6 +94,19 @@ def test_a_sparse_weight_on_the_states_stays_of_low_rank():
     C = np.zeros((2, 3000))
     C[0, 5], C[1, 900] = 2, 1
     assert_gain(solve_riccati(A, B, None, Q=Q), solve_riccati(A, B, C, tol=1e-12).feedback)
+
+
+def test_no_cycle_keeps_the_callers_operator():
+    """A PETSc shell that is still alive when Python ends brings the process down."""
+    A = aslinearoperator(stable(450, float))
+    alive = weakref.ref(A)
+    gc.disable()
+    try:
+        solve_riccati(A, random_block(450, 1, float), random_block(450, 1, float, seed=1).T)
+        del A
+        assert alive() is None
+    finally:
+        gc.enable()
 
 
 def test_a_system_object_brings_its_sampling_time():

@@ -1,4 +1,4 @@
-"""The sample of format version 3, a reduction that was stopped after a few steps, goes on to the right values."""
+"""The samples of format version 3: a reduction that was stopped after a few steps, and a discrete regulator."""
 
 import json
 import shutil
@@ -9,9 +9,16 @@ import scipy.sparse as sp
 from models import largest_difference, reference_values
 from support import need_direct_solver
 
-from distkrylov import balanced_truncation
+from distkrylov import balanced_truncation, load_solution
 
 SAMPLE = Path(__file__).parents[1] / "samples" / "v3" / "reduction-checkpoint"
+
+
+def test_a_discrete_regulator_opens():
+    """That of a double integrator, whose X and K are known exactly."""
+    x = load_solution(path := SAMPLE.with_name("discrete-riccati-result"))
+    assert json.loads((path / "report.json").read_text())["format_version"] == 3 and x.equation == "discrete-riccati"
+    assert np.allclose(x.to_dense(), [[2, 1], [1, 1.5]]) and np.allclose(x.feedback, [[0.5, 1]])
 
 
 def test_a_checkpoint_of_gramian_factors_continues(comm, shared_path):

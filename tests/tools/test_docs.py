@@ -35,7 +35,11 @@ def test_shifted_solver():
 
 
 def test_controller():
-    assert "found no unstable mode" in run_example("docs/control.md", 0)
+    assert "the closed loop is stable" in run_example("docs/control.md", 0)
+
+
+def test_controller_in_discrete_time():
+    assert not run_example("docs/control.md", 1)
 
 
 def test_scipy_matrix():
