@@ -18,7 +18,8 @@ from ..solution import ConvergenceError, Solution
 from ..state.clock import Clock
 from ..state.journal import Journal
 from ..systems.gramian_factor import accurate_factor
-from .inputs import Distributed, build_equation, is_petsc, open_backend, shape_of
+from .inputs import build_equation, open_backend
+from .items import Distributed, is_petsc, shape_of
 from .riccati_input import riccati_equation
 from .solve import checked_options, exported
 

@@ -17,7 +17,8 @@ from ..state.clock import Clock
 from ..state.journal import Journal
 from ..systems.analysis import Analysis, analyse
 from ..systems.reduced_model import AccuracyWarning, ReducedModel
-from .inputs import is_petsc, open_backend, require_agreement
+from .inputs import open_backend, require_agreement
+from .items import is_petsc
 from .solve import checked_options, exported
 from .system_input import gramian_equations, matrices_of, sampling_time
 from .types import Communicator, Local, Matrix, SolveOptions, StateSpace, Unpack

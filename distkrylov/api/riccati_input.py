@@ -15,16 +15,8 @@ from ..errors import InputError
 from ..linalg.small_riccati import Cost, over_weight
 from ..linalg.tall import EPS, adjoint, inner
 from ..pencils.index_one import row_sizes
-from .inputs import (
-    PENCIL,
-    Adjoint,
-    Distributed,
-    build_equation,
-    further_block,
-    is_hermitian,
-    require_agreement,
-    shape_of,
-)
+from .inputs import PENCIL, build_equation, further_block, is_hermitian, require_agreement
+from .items import Adjoint, Distributed, shape_of
 from .small_matrices import hermitian, small_array
 from .system_input import Note, admit_complex, as_plant, sampling_time, with_regular_mass
 

@@ -17,7 +17,8 @@ from ..runtime.options import Options
 from ..solution import ConvergenceError, Solution
 from ..state.clock import Clock
 from ..state.journal import Journal
-from .inputs import build_equation, is_petsc, open_backend, require_agreement
+from .inputs import build_equation, open_backend, require_agreement
+from .items import is_petsc
 from .riccati_input import riccati_equation
 from .system_input import matrices_of
 from .types import Communicator, Local, Matrix, SolveOptions, StateSpace, Unpack

@@ -19,7 +19,8 @@ from ..pencils.index_one import regularised, row_sizes
 from ..pencils.pencil import Pencil
 from ..records import GRAMIANS
 from ..runtime.options import checked_number
-from .inputs import PENCIL, Adjoint, Distributed, build_equation, shape_of
+from .inputs import PENCIL, build_equation
+from .items import Adjoint, Distributed, shape_of
 from .small_matrices import small_array
 
 Note = Callable[[str], None]

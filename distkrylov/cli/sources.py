@@ -10,7 +10,8 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from ..api.inputs import Distributed, build_equation
+from ..api.inputs import build_equation
+from ..api.items import Distributed
 from ..api.riccati_input import riccati_equation
 from ..api.system_input import gramian_equation
 from ..backends import Backend, Layout

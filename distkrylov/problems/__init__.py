@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ..api.inputs import Distributed
+from ..api.items import Distributed
 from ..backends import Backend, Layout
 from ..errors import InputError
 from ..linalg.compress import factored_norm

@@ -12,7 +12,7 @@ from pymor.core.exceptions import NoMatchingRuleError
 from pymor.operators.constructions import ConcatenationOperator, LincombOperator, LowRankOperator
 from scipy.sparse.linalg import LinearOperator
 
-from ..api.inputs import Updated, is_petsc
+from ..api.items import Updated, is_petsc
 
 
 def coefficient(operator: Any, may_be_updated: bool = False) -> Any:

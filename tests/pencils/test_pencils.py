@@ -9,7 +9,8 @@ from scipy.sparse.linalg import aslinearoperator
 from support import dense, dense_lyapunov, mass, need_direct_solver, random_block, relative_error, stable, star
 
 from distkrylov import InputError, hankel_singular_values, solve_lyapunov
-from distkrylov.api.inputs import Updated, build_equation
+from distkrylov.api.inputs import build_equation
+from distkrylov.api.items import Updated
 from distkrylov.pencils.index_one import regularised
 from distkrylov.pencils.inverse import Inverse
 from distkrylov.pencils.reordering import Reordering
