@@ -15,9 +15,10 @@ import numpy as np
 from ..adi.damping import DENSE_ROWS, Damping
 from ..adi.residual_factor import Step
 from ..linalg.small_riccati import over_weight
-from ..linalg.tall import EPS, adjoint, combine, inner, overlap, row_norms
+from ..linalg.tall import EPS, adjoint, combine, inner, overlap, probe_block, row_norms
 from ..linear_solvers.inner_solver import Effort
 from ..methods.dense import whole_plant
+from ..pencils.inverse import inner_kind, uses_multigrid
 from ..records import REQUESTS, Reason, Stop
 from ..runtime.options import Options
 from ..state.run import Run
@@ -25,6 +26,8 @@ from .certificate import Certificate
 
 #: An input counts as damped at this share of its size, both as it is and as X weighs it.
 DAMPED = 0.2
+#: A random column of this norm has about that share left of any one mode.
+PROBE_DAMPED = 0.1
 #: The correction is right to first order and to one digit. Near the rounding floor it is only a sample of the error.
 MARGIN, FLOOR_MARGIN = 2.0, 10.0
 #: Non-normal loops let a block grow for a while, but not its square by this.
@@ -41,13 +44,15 @@ class Rating:
     zero_rows: str
 
 
-def checked_gain(run: Run, certificate: Certificate, ways: Iterable[Options]) -> tuple[np.ndarray, str, Stop | None]:
+def checked_gain(
+    run: Run, certificate: Certificate, ways: Iterable[Options], all_modes: bool
+) -> tuple[np.ndarray, str, Stop | None]:
     """K's error as `_computed_error` gives it; what finding it has shown of the loop; and why there is none."""
     problem, failure = run.problem, None
     assert problem.loop
     for options in ways:
         try:
-            return _computed_error(run, certificate, options), "", None
+            return _computed_error(run, certificate, options, all_modes), "", None
         except Stop as stop:
             if stop.reason in REQUESTS:
                 raise
@@ -107,14 +112,19 @@ def _dense_error(run: Run) -> tuple[np.ndarray, float | None]:
     return error[layout.start : layout.stop], growth
 
 
-def _computed_error(run: Run, certificate: Certificate, options: Options) -> np.ndarray:
-    """This rank's rows of K's error with its margin, times the cost's `unweighting`. Collective."""
+def _computed_error(run: Run, certificate: Certificate, options: Options, all_modes: bool) -> np.ndarray:
+    """This rank's rows of K's error with its margin, times the cost's `unweighting`. Collective.
+
+    With `all_modes` a random column is damped too, since the error may lie in a mode that the inputs hardly reach.
+    """
     problem, solution, loop = run.problem, run.iterate.solution, run.problem.loop
     assert loop
     (own,), (side,), (L,), group = problem.sides, problem.continuous.sides, solution.factors, problem.group
     inputs = loop.G @ over_weight(loop.cost.unweighting.T, loop.weight.T).T
     norms = column_norms(run, inputs)
-    inputs = np.asfortranarray(inputs / np.where(norms > 0, norms, 1.0))
+    inputs, width = inputs / np.where(norms > 0, norms, 1.0), len(norms)
+    has_probe = all_modes and (inner_kind(side, options) == "direct" or uses_multigrid(side, options))
+    inputs = np.asfortranarray(np.hstack([inputs, probe_block(side.layout, 1, seed=18)]) if has_probe else inputs)
     blocks, core = certificate.factored()
     steps: list[tuple[complex, np.ndarray, np.ndarray]] = []
 
@@ -129,13 +139,14 @@ def _computed_error(run: Run, certificate: Certificate, options: Options) -> np.
         dual.on_step, floor = record, 1e3 * EPS * abs(solution.values).max(initial=0)
         dual.keep_factors()
         wanted = DAMPED * np.maximum(sizes(inputs), [[EPS], [floor]])
+        wanted[:, width:] = [[PROBE_DAMPED], [np.inf]]
         while not np.all(sizes(dual.factor.W) <= wanted) or dual.has_slower_modes([shift for shift, *_ in steps]):
             dual.step()
             if not dual.estimates[-1] < DIVERGENCE:
                 raise Stop(Reason.UNSTABLE, "the closed loop lets its inputs grow without bound")
         dual.on_step = None  # it refers to `dual`, and a cycle would keep the caller's matrices alive
         with Damping(side, options, run.budget, inputs, []) as primal:
-            correction = _by_horner(dual, primal, blocks, steps)
+            correction = _by_horner(dual, primal, blocks, steps)[:, :width]
     if loop.cost.discrete:
         correction = own.closed.A.times(correction)
     near_rounding = min(1.0, run.iterate.rounding_floor / certificate.residual) if certificate.residual else 1.0

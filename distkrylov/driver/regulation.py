@@ -170,15 +170,19 @@ class Regulation(Refinement):
     def _next_obstacle(self) -> Stop | None:
         """Check the gain and the loop. Sets `feedback_error`, and if all is well notes what was shown."""
         self.run.linearize()
-        self.feedback_error, self._found = None, []
+        self.feedback_error, self._found, stabiliser, searched = None, [], self._stabiliser, ""
         try:
-            with phase("gain"):
-                error, shown, failure = checked_gain(
-                    self.run, self.certificate, self._stabiliser.ways(for_search=False)
-                )
-            if not shown:
+            if stabiliser.needs_search:
                 with phase("stability"):
-                    shown, self._found = self._stabiliser.verdict(None if failure else error)
+                    searched, self._found = stabiliser.verdict(None)
+                if self._found:
+                    return _unseen(self._found[0])
+            with phase("gain"):
+                ways = stabiliser.ways(for_search=False)
+                error, shown, failure = checked_gain(self.run, self.certificate, ways, stabiliser.can_hide_errors)
+            if not (shown := shown or searched):
+                with phase("stability"):
+                    shown, self._found = stabiliser.verdict(None if failure else error)
         except Stop as stop:
             return stop
         if self._found or failure:

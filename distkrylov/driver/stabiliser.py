@@ -39,11 +39,23 @@ class Stabiliser:
     _is_searched = has_mirrored = False
     #: If it has shown that there are none.
     _energy: Energy | None = None
+    #: Whether the last search has shown the loop to be stable.
+    _is_cleared = False
 
     def __init__(self, run: Run) -> None:
         assert run.problem.loop
         self.run, self.options, self.problem, self.loop = run, run.options, run.problem, run.problem.loop
         self._is_large = run.problem.layouts[0].size > auto.DENSE_FIRST
+
+    @property
+    def needs_search(self) -> bool:
+        """Whether nothing else can show the loop to be stable."""
+        return self._is_large and self.run.method != "dense" and not self._energy
+
+    @property
+    def can_hide_errors(self) -> bool:
+        """Whether the loop is stable, but its slow modes need not be X's leading columns, as they are in diffusion."""
+        return not self.problem.continuous.sides[0].hermitian if self._energy else self._is_cleared
 
     def ways(self, for_search: bool) -> Iterator[Options]:
         """To solve with shifts, best first. Where products were the fastest for X, they are for K's check too."""
@@ -108,6 +120,7 @@ class Stabiliser:
             if response < loop.group.decide(allowed):
                 return BY_ENERGY, []
         found = self._move(search := self._search(), at_start=False)
+        self._is_cleared = search.is_conclusive
         if search.is_conclusive:
             return f"the closed loop is stable: {search.how}", found
         return (
