@@ -108,10 +108,14 @@ def test_an_input_of_no_use_has_a_row_of_zeros(large):
     assert abs(x.feedback[1]).max() < 1e-9 * abs(x.feedback[0]).max() and any("row 1" in note for note in x.notes)
 
 
-@pytest.mark.parametrize(("method", "seeds"), [("auto", range(5000, 5040)), ("adi", range(5045, 5055))])
-def test_a_slice_of_the_campaign(method, seeds):
+@pytest.mark.parametrize(
+    ("method", "seeds", "largest"),
+    [("auto", range(5000, 5040), 24), ("adi", range(5045, 5055), 24), ("auto", [20084], 600)],
+    ids=["auto", "adi", "an error in a slow mode that the input hardly reaches"],
+)
+def test_a_slice_of_the_campaign(method, seeds, largest):
     path = Path(__file__).parents[2] / "scripts" / "campaigns" / "regulators.py"
     spec = importlib.util.spec_from_file_location("regulators", path)
     spec.loader.exec_module(campaign := sys.modules.setdefault("regulators", importlib.util.module_from_spec(spec)))
     allowed = {"right"} | ({"refused, SciPy is right"} if method == "adi" else set())
-    assert {campaign.judge(seed, largest=24, method=method)[0] for seed in seeds} <= allowed
+    assert {campaign.judge(seed, largest, method=method)[0] for seed in seeds} <= allowed
