@@ -92,13 +92,17 @@ class Certificate:
 
     def _measure(self) -> float:
         """Terms can cancel by luck, so no residual counts as less than the rounding of their sum."""
-        self._rounding = EPS / 2 * self._size([abs(R) for R in self._triangles], abs(self._core(self.values)))
+        self._rounding = self._rounding_of(self._core(self.values))
         return self._norm(np.arange(len(self.values)))
 
     def _norm(self, columns: np.ndarray) -> float:
         values = np.zeros_like(self.values)
         values[columns] = self.values[columns]
-        return max(self._size(self._triangles, self._core(values)), self._rounding)
+        size = self._size(self._triangles, core := self._core(values))
+        return size if size >= self._rounding else max(size, self._rounding_of(core))  # fewer columns round less
+
+    def _rounding_of(self, core: np.ndarray) -> float:
+        return EPS / 2 * self._size([abs(R) for R in self._triangles], abs(core))
 
     def _size(self, triangles: list[np.ndarray], core: np.ndarray) -> float:
         return self.problem.form.size(sandwich(triangles, sp.csr_array(core) if len(core) > SPARSE_CORE else core))
