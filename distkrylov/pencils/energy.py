@@ -34,7 +34,7 @@ class Energy:
             not side.assembled or all(M.signed_diagonal for M in parts)
         )
         self.applies = self._by_steps or (
-            has_signs and side.of_E.hermitian and not side.is_singular and by_multigrid == self.by_multigrid
+            has_signs and side.of_E.hermitian and not side.is_singular and (side.assembled or not by_multigrid)
         )
 
     def falls(self) -> bool:
