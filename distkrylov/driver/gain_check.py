@@ -29,7 +29,7 @@ DAMPED = 0.2
 #: A random column of this norm has about that share left of any one mode.
 PROBE_DAMPED = 0.1
 #: The correction is right to first order and to one digit. Near the rounding floor it is only a sample of the error.
-MARGIN, FLOOR_MARGIN = 2.0, 10.0
+MARGIN, MARGIN_AT_ROUNDING = 2.0, 10.0
 #: Non-normal loops let a block grow for a while, but not its square by this.
 DIVERGENCE = 1e24
 #: X's leading columns hold the slow modes, which the shifts must know of.
@@ -151,7 +151,7 @@ def _computed_error(run: Run, certificate: Certificate, options: Options, all_mo
         correction = own.closed.A.times(correction)
     near_rounding = min(1.0, run.iterate.rounding_floor / certificate.residual) if certificate.residual else 1.0
     image = correction if loop.cost.discrete else own.times_mass(correction)
-    return (MARGIN + FLOOR_MARGIN * near_rounding) * norms * image
+    return (MARGIN + MARGIN_AT_ROUNDING * near_rounding) * norms * image
 
 
 def _by_horner(dual: Damping, primal: Damping, blocks: list[np.ndarray], steps: list) -> np.ndarray:
