@@ -12,7 +12,7 @@ from pathlib import Path
 from ..errors import InputError
 
 #: As in c/sweep.h.
-INTERFACE, SLICE, TILE, SCRATCH = 2, 8, 512, 98304
+INTERFACE, SLICE, TILE, SCRATCH = 3, 8, 512, 98304
 #: Best first.
 FORMS, NUMPY = ("avx512", "avx2", "portable"), "numpy"
 VARIABLE = "DISTKRYLOV_KERNELS"
@@ -39,8 +39,9 @@ class Sweep(ctypes.Structure):
         *[(name, c_int64) for name in ("rows", "shares", "taken", "height", "backward")],
         *[("touched", Block), ("marks", c_void_p), ("wanted", c_int64)],
         *[("own", Sliced), ("halo", Sliced), ("x", Block), ("ghosts", Block), ("image", Block)],
-        *[("left", Block), ("right", Block), ("upper", c_int64)],
-        *[("coefficients", c_void_p), ("source", Block), ("target", Block), ("adds", c_int64), ("factored", Block)],
+        *[("coefficients", c_void_p), ("source", Block), ("target", Block), ("adds", c_int64)],
+        *[("left", Block), ("right", Block), ("upper", c_int64), ("factored", Block)],
+        *[("folded", Block), ("signs", c_void_p), ("first_row", c_int64), ("periods", c_int64 * 2)],
     ]
 
 

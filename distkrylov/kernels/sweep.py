@@ -41,7 +41,7 @@ def _addresses(X: np.ndarray) -> Sequence[int]:
 
 
 class Pass:
-    """Each stage that is added runs on a tile of rows while that is in cache: product, inner products, combination."""
+    """Each stage that is added runs on a tile of rows while that is in cache: product, combination, inner products."""
 
     def __init__(self, team: Team, rows: int) -> None:
         self.team, self.stages = team, library.Sweep(rows)
@@ -79,7 +79,7 @@ class Pass:
         return self
 
     def inner(self, left: Sequence[np.ndarray], right: Sequence[np.ndarray], upper: bool = False) -> Pass:
-        """`run` returns leftᵀ right; with `upper`, only its upper triangle is sure to be there."""
+        """`run` returns leftᵀ right; with `upper`, the left ends with the right, and that square is only sure above."""
         self.stages.left, self.stages.right, self.stages.upper = self.block(left), self.block(right), upper
         return self
 
@@ -110,6 +110,15 @@ class Pass:
             raise ValueError(f"cannot factor {width} columns")
         return [np.triu(R[:, :width]) for R in self._run((width, -(-width // library.SLICE) * library.SLICE))]
 
+    def folded(self, X: np.ndarray, signs: np.ndarray, first_row: int, periods: Sequence[int]) -> np.ndarray:
+        """The sums of X's signed rows around two rings, one below the other."""
+        stages = self.stages
+        if signs.shape != (stages.rows,) or signs.dtype != np.int8 or first_row < 0 or min(periods) < 1:
+            raise ValueError("a fold needs a sign for each row, and two rings")
+        stages.folded, stages.signs = self.block([X]), signs.ctypes.data
+        stages.first_row, stages.periods = first_row, tuple(periods)
+        return self._run((X.shape[1], sum(periods))).sum(axis=0).T
+
     def _run(self, shape: tuple[int, int]) -> np.ndarray:
         team, stages, tiles = self.team, self.stages, -(-self.stages.rows // library.TILE)
         count = team.count(stages.rows * len(self._addresses), tiles)
@@ -125,9 +134,10 @@ class Pass:
     def _plan_traffic(self) -> None:
         stages = self.stages
         # A sweep starts on the rows that the last one left in cache, unless it sums: its order then sets the bits.
-        sums = stages.left.width or stages.factored.width
+        # A fold follows inner products, so it always goes backward.
+        may_turn = not (stages.left.width or stages.factored.width or self.team.went_backward)
         if not stages.wanted:
-            stages.backward = self.team.went_backward = not sums and not self.team.went_backward
+            stages.backward = self.team.went_backward = may_turn or bool(stages.folded.width)
         whole = self._multiplied or len(self._addresses) <= WHOLE_TILE_COLUMNS
         stages.height = library.TILE if whole else library.TILE // 2
         # A product first meets a row of its operand where the outermost entries point.

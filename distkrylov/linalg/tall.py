@@ -53,6 +53,13 @@ def overlap(blocks: Sequence[np.ndarray], Y: np.ndarray) -> np.ndarray:
     return np.vstack([inner(X, Y) for X in blocks or [Y[:, :0]]])
 
 
+def mirrored(products: np.ndarray) -> np.ndarray:
+    """These end in a Hermitian square, of which only the upper triangle is there. It gets the rest, in place."""
+    square = products[len(products) - products.shape[1] :]
+    np.copyto(square, adjoint(square), where=np.tri(len(square), k=-1, dtype=bool))
+    return products
+
+
 def gram(blocks: Sequence[np.ndarray]) -> np.ndarray:
     """B* B, where B is the blocks side by side."""
 
@@ -65,13 +72,12 @@ def gram(blocks: Sequence[np.ndarray]) -> np.ndarray:
     edges = np.cumsum([0] + [X.shape[1] for X in blocks])
     if edges[-1] and (team := team_for(*blocks)):
         count_products(blocks[0], edges[-1] * (edges[-1] + 1) // 2, edges[-1])
-        upper = Pass(team, len(blocks[0])).inner(blocks, blocks, upper=True).run()
-        return np.triu(upper) + np.triu(upper, 1).T
+        return mirrored(Pass(team, len(blocks[0])).inner(blocks, blocks, upper=True).run())
     upper = np.zeros((edges[-1], edges[-1]), blocks[0].dtype)
     for j, Y in enumerate(blocks):
         for i, X in enumerate(blocks[: j + 1]):
             upper[edges[i] : edges[i + 1], edges[j] : edges[j + 1]] = inner(X, Y) if i < j else diagonal(X)
-    return np.triu(upper) + adjoint(np.triu(upper, 1))
+    return mirrored(upper)
 
 
 def accumulate(out: np.ndarray, X: np.ndarray, coefficients: np.ndarray) -> None:
@@ -114,6 +120,44 @@ def combine(blocks: Sequence[np.ndarray], coefficients: np.ndarray, out: np.ndar
         for X, part in parts[1:]:
             total[:, :size] += np.matmul(part, X[tile].T, out=term[:, :size])
         out[tile] = total[:, :size].T
+
+
+def inner_with_combination(X: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
+    """[X, Z]* Z for Z = X coefficients, which is never whole."""
+    products = np.zeros((sum(coefficients.shape), coefficients.shape[1]), X.dtype)
+    for part in np.array_split(X, -(-len(X) * X.itemsize * coefficients.shape[1] // TILE_BYTES) or 1):
+        Z = np.empty((len(part), coefficients.shape[1]), X.dtype, order="F")
+        if Z.size and (team := team_for(part, Z)):
+            count_products(part, 2 * coefficients.size, len(coefficients))
+            products += Pass(team, len(part)).combine([part], coefficients, Z).inner([part, Z], [Z]).run()
+        else:
+            combine([part], coefficients, Z)
+            products += overlap([part, Z], Z)
+    return products
+
+
+def combine_and_fold(
+    blocks: Sequence[np.ndarray],
+    coefficients: np.ndarray,
+    X: np.ndarray,
+    signs: np.ndarray,
+    first_row: int,
+    periods: Sequence[int],
+) -> np.ndarray:
+    """`combine` into X. Returns two rings, one below the other: row i of X, times its sign, is at `first_row` + i."""
+    count_products(X, 2 * X.shape[1], 0)
+    if X.size and (team := team_for(*blocks, X)):
+        count_products(X, coefficients.size, sum(coefficients.shape))
+        return Pass(team, len(X)).combine(blocks, coefficients, X).folded(X, signs, first_row, periods)
+    combine(blocks, coefficients, X)
+    rings = [np.zeros((X.shape[1], period), X.dtype) for period in periods]
+    for j, column in enumerate(X.T):
+        signed = column * signs
+        for ring, period in zip(rings, periods, strict=True):
+            whole = len(X) - len(X) % period
+            ring[j] = signed[:whole].reshape(-1, period).sum(axis=0)
+            ring[j, : len(X) - whole] += signed[whole:]
+    return np.hstack([np.roll(ring, first_row, axis=1) for ring in rings]).T
 
 
 def whitening(G: np.ndarray) -> np.ndarray:

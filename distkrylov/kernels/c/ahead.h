@@ -26,7 +26,7 @@ UNROLLED void tick(Ahead *ahead) {
 /* Spreads the requests for `height` rows from `row` on over as many ticks as the last rows took. */
 static inline void look_ahead(Ahead *ahead, const Sweep *s, int64_t row, int64_t height) {
     int64_t count = 0, length = height * sizeof(double), tile = row / TILE;
-    if (row >= 0 && row < s->rows) {
+    if (row >= 0 && row < s->rows && s->touched.width > UNAIDED) {
         for (; count < least(s->touched.width, MOST_RUNS); count++)
             ahead->runs[count] = (uintptr_t)s->touched.columns[count] + row * sizeof(double) + LINE / 2;
         for (int64_t at = s->own.starts ? s->own.starts[2 * tile + 1] : 0;

@@ -3,6 +3,7 @@
  *   TARGET     the attribute that lets the compiler use it
  *   NAMED(f)   the exported name of f
  *   LANES      the doubles in a register
+ *   UNAIDED    the columns up to which a sweep is faster if only the hardware asks for the next rows
  *   DEPTH      the registers of rows, or the columns on the left, that meet up to six others in registers
  */
 #include <string.h>
@@ -15,6 +16,11 @@ typedef double Vector __attribute__((vector_size(8 * LANES), aligned(8), may_ali
 #define UNROLLED static inline __attribute__((always_inline)) TARGET
 #define EACH(i, count) _Pragma("GCC unroll 8") for (int i = 0; i < (count); i++)
 #define AT(pointer) (*(Vector *)(pointer))
+#ifdef __x86_64__ /* or else the compiler loads it again for each use */
+#define IN_REGISTER(vector) __asm__("" : "+v"(vector))
+#else
+#define IN_REGISTER(vector)
+#endif
 #define WITH_CONSTANT(width, call)   \
     switch (width) {                 \
     case 1: call(1); break;          \
@@ -29,8 +35,12 @@ enum { GROUP = 6, PANEL = DEPTH * LANES };
 
 static inline int64_t least(int64_t a, int64_t b) { return a < b ? a : b; }
 
+/* The width of the next group. Groups of like widths use the registers better than full ones and a narrow last. */
+static inline int64_t next_group(int64_t left) { return left > GROUP && left < 2 * GROUP ? (left + 1) / 2 : least(left, GROUP); }
+
 #include "ahead.h"
 #include "combine.h"
+#include "fold.h"
 #include "inner.h"
 #include "product.h"
 #include "triangle.h"
@@ -41,13 +51,14 @@ static TARGET void sweep_tiles(const Sweep *s, int64_t first, int64_t last, doub
     Ahead ahead;
     ahead.ticks = 0;
     for (int64_t row = s->backward ? start + (parts - 1) * s->height : start; parts-- > 0; row += step) {
-        int64_t tile = row / TILE, rows = least(s->height, s->rows - row);
+        int64_t tile = row / TILE, rows = least(s->height, least(last * TILE, s->rows) - row);
         if (s->marks && s->marks[tile] != s->wanted) continue;
         look_ahead(&ahead, s, row + step, s->height);
         if (s->own.starts) product_tile(&s->own, tile, rows, s->x, s->image, 0, &ahead);
         if (s->halo.starts) product_tile(&s->halo, tile, rows, s->ghosts, s->image, 1, &ahead);
-        if (s->left.columns) inner_tile(s, row, rows, products, scratch, &ahead);
         if (s->coefficients) combine_tile(s, row, rows, scratch, &ahead);
+        if (s->left.columns) inner_tile(s, row, rows, products, scratch, &ahead);
+        if (s->signs) fold_tile(s, row, rows, products, scratch, &ahead);
         if (s->factored.columns) triangle_tile(s->factored, row, rows, products, scratch, &ahead);
     }
 }

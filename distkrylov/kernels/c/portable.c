@@ -2,6 +2,7 @@
 #define TARGET
 #define NAMED(name) name##_portable
 #define LANES 2
+#define UNAIDED 0
 #define DEPTH 2
 #define GATHER(x, i) ((Vector){x[i[0]], x[i[1]]})
 #define ADD_LANES(v) (v[0] + v[1])

@@ -4,7 +4,7 @@
 
 #include <stdint.h>
 
-#define INTERFACE 2
+#define INTERFACE 3
 #define EXPORTED __attribute__((visibility("default")))
 
 enum {
@@ -48,15 +48,21 @@ typedef struct {
     /* image = own · x + halo · ghosts */
     Sliced own, halo;
     Block x, ghosts, image;
-    /* products += leftᵀ · right, by rows. With `upper`, what lies below the diagonal may be left out. */
-    Block left, right;
-    int64_t upper;
     /* target = source · coefficients, or += with `adds`. The coefficients are stored by rows. */
     const double *coefficients;
     Block source, target;
     int64_t adds;
+    /* products += leftᵀ · right, by rows. With `upper` the left ends with the right's columns, and what lies below
+     * the diagonal of that square may be left out. */
+    Block left, right;
+    int64_t upper;
     /* In place of the inner products: the triangle of a QR factorisation of this block. */
     Block factored;
+    /* Or, for each column of this block, two rings of these lengths. Row i, times its sign, is added to the place
+     * `first_row` + i of each. */
+    Block folded;
+    const int8_t *signs;
+    int64_t first_row, periods[2];
 } Sweep;
 
 #endif
