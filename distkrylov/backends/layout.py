@@ -25,6 +25,14 @@ def diagonal_rows(values: np.ndarray, start: int, size: int) -> sp.csr_matrix:
     return sp.csr_matrix((values, start + own[:-1], own), (len(values), size))
 
 
+def sparse_rows(array: np.ndarray) -> sp.csr_matrix:
+    """SciPy's own conversion goes through coordinates, and takes five times as long on a full array."""
+    is_stored = array != 0
+    columns = np.broadcast_to(np.arange(array.shape[1], dtype=np.int32), array.shape)
+    starts = np.append(0, np.count_nonzero(is_stored, axis=1).cumsum())
+    return sp.csr_matrix((array[is_stored], columns[is_stored], starts), array.shape)
+
+
 class Block(Resource):
     """A tall matrix. `array` is a column-major view of this rank's rows, valid until `free`."""
 

@@ -3,14 +3,16 @@
 from __future__ import annotations
 
 from bisect import bisect_left
+from collections.abc import Sequence
+from functools import partial
 from operator import add
 
 import numpy as np
 import scipy.sparse as sp
 
 from ..linalg.symmetry import sandwich
-from ..linalg.tall import EPS, accumulate, inner
-from ..linalg.tsqr import tsqr
+from ..linalg.tall import EPS, accumulate, adjoint, gram, inner
+from ..linalg.tsqr import SAFE_RANGE, shifted_cholesky, tsqr
 from ..runtime.meter import phase
 from ..state.iterate import Iterate
 from ..state.problem import Problem
@@ -19,6 +21,8 @@ from ..state.problem import Problem
 TRIM_GROWTH = 3.0
 #: And to this share of the tolerance, so that a user's own rounding cannot find it missed.
 TRIM_LIMIT = 0.99
+#: An error of this share adds in squares, and so overstates the residual by at most 5e-5 of it.
+SHARP = 1e-2
 #: From this size on it pays that the core is mostly zero.
 SPARSE_CORE = 250
 
@@ -36,9 +40,13 @@ class Certificate:
         self.values = iterate.solution.values
         with phase("verification"):
             self._core = problem.equation.whole_residual_core(iterate.solution.factors)
-            self._triangles = [self._triangle(i) for i in range(len(problem.sides))]
-            self._rounding = 0.0
-            self.residual = problem.group.decide(self._measure)
+            for exactly in (False, True):
+                self._triangles, blurs = zip(
+                    *(self._triangle(i, exactly) for i in range(len(problem.sides))), strict=True
+                )
+                self.residual, is_sharp = problem.group.decide(partial(self._measure, blurs))
+                if is_sharp:
+                    break
 
     def residual_of(self, columns: np.ndarray) -> float:
         if len(columns) == len(self.values):
@@ -69,19 +77,23 @@ class Certificate:
         solution = self.iterate.solution
         return self._factor(0), self.problem.equation.whole_residual_core(solution.factors)(solution.values)
 
-    def _triangle(self, index: int) -> np.ndarray:
+    def _triangle(self, index: int, exactly: bool) -> tuple[np.ndarray, np.ndarray | None]:
+        """And, if it comes from a Gram matrix, how much that blurs each column."""
         group, (product, X, C) = self.problem.group, self._factor(index)
         if self.problem.layouts[index].size <= 2 * X.shape[1] + C.shape[1]:  # the rows are less than their triangle
-            return np.vstack(group.fold([np.hstack([product, X, C])], add))
-        if self.problem.sides[index].E:
-            return tsqr(group, [product, X, C])
-        # X is orthonormal, so block Gram-Schmidt leaves only half the columns to the slower TSQR.
+            return np.vstack(group.fold([np.hstack([product, X, C])], add)), None
+        if self.problem.sides[index].E or not X.shape[1]:
+            return tsqr(group, [product, X, C]), None
+        # X is orthonormal, and most terms cancel in its span. For the rest, a Gram matrix is 4 times as fast as TSQR.
         C, rank = C.copy(order="F"), X.shape[1]
         overlap = group.sum(np.hstack([inner(X, product), inner(X, C)]))
         accumulate(product, X, -overlap[:, :rank])
         accumulate(C, X, -overlap[:, rank:])
-        rest = np.vstack([overlap, tsqr(group, [product, C])])
-        return np.hstack([rest[:, :rank], np.eye(len(rest), rank), rest[:, rank:]])
+        found = None if exactly else group.reduce(gram([product, C]), _from_gram)
+        R, blur = found or (tsqr(group, [product, C]), None)
+        rest = np.vstack([overlap, R])
+        triangle = np.hstack([rest[:, :rank], np.eye(len(rest), rank), rest[:, rank:]])
+        return triangle, None if blur is None else np.insert(blur, rank, np.zeros(rank))
 
     def _factor(self, index: int) -> list[np.ndarray]:
         equation, side, X = self.problem.equation, self.problem.sides[index], self.iterate.solution.factors[index]
@@ -90,19 +102,40 @@ class Certificate:
         side.stats.check_matvecs += X.shape[1]
         return [product, side.times_mass(X), equation.factors[index]]
 
-    def _measure(self) -> float:
+    def _measure(self, blurs: Sequence[np.ndarray | None]) -> tuple[float, bool]:
         """Terms can cancel by luck, so no residual counts as less than the rounding of their sum."""
-        self._rounding = self._rounding_of(self._core(self.values))
-        return self._norm(np.arange(len(self.values)))
+        self._whole_core = core = self._core(self.values)
+        self._whole, self._rounding = _product(self._triangles, core), self._rounding_of(core)
+        residual = max(self.problem.form.size(self._whole), self._rounding)
+        ends = zip((blurs[0], blurs[-1]), (core, adjoint(core)), (self._triangles[-1], self._triangles[0]), strict=True)
+        blur = sum(np.linalg.norm(_sparse(b[:, None] * K) @ adjoint(R)) for b, K, R in ends if b is not None)
+        return residual, bool(blur <= SHARP * residual or all(b is None for b in blurs))
 
     def _norm(self, columns: np.ndarray) -> float:
         values = np.zeros_like(self.values)
         values[columns] = self.values[columns]
-        size = self._size(self._triangles, core := self._core(values))
+        core = self._core(values)
+        if self._rounding < SHARP**2 * self.residual:  # so it will do to take out what has changed
+            change = self._whole_core - core
+            used = np.flatnonzero(change.any(axis=0) | change.any(axis=1))
+            part = _product([R[:, used] for R in self._triangles], change[np.ix_(used, used)])
+            return self.problem.form.size(self._whole - part)
+        size = self.problem.form.size(_product(self._triangles, core))
         return size if size >= self._rounding else max(size, self._rounding_of(core))  # fewer columns round less
 
     def _rounding_of(self, core: np.ndarray) -> float:
-        return EPS / 2 * self._size([abs(R) for R in self._triangles], abs(core))
+        return EPS / 2 * self.problem.form.size(_product([abs(R) for R in self._triangles], abs(core)))
 
-    def _size(self, triangles: list[np.ndarray], core: np.ndarray) -> float:
-        return self.problem.form.size(sandwich(triangles, sp.csr_array(core) if len(core) > SPARSE_CORE else core))
+
+def _from_gram(G: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
+    squares = G.diagonal().real
+    is_in_range = np.all((squares > SAFE_RANGE**-2) & (squares < SAFE_RANGE**2))
+    return shifted_cholesky(G) if is_in_range else None
+
+
+def _product(triangles: Sequence[np.ndarray], core: np.ndarray) -> np.ndarray:
+    return sandwich(list(triangles), _sparse(core))
+
+
+def _sparse(core: np.ndarray) -> np.ndarray:
+    return sp.csr_array(core) if len(core) > SPARSE_CORE else core

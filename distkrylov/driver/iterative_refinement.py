@@ -9,6 +9,7 @@ from ..methods import METHODS, auto
 from ..records import REQUESTS, Reason, Stop
 from ..solution import is_far_from_psd, wrong_sign
 from ..state.run import Run
+from ..state.watchdog import Outrun
 from .certificate import Certificate
 from .singularity import has_no_solution, is_driven_at_rest
 
@@ -57,14 +58,15 @@ class Refinement:
             return
         while True:
             self._begin(*self._plan[:2])
+            is_first = not run.iterate.solution.rank
             with run.problem.backend.stage(run.method):
                 stop = self._first_step() or self._refine()
-            self.stop = stop = stop and self._explained(stop)
+            self.stop = stop = self._explained(stop) if stop and not isinstance(stop, Outrun) else stop
             if stop and stop.reason is Reason.INNER_SOLVE and not run.next_method and run.problem.is_singular:
                 self._plan[1:] = auto.without_inverse(run)
             if stop is None or stop.reason in FINAL or not self._has_successor(stop):
                 return
-            self._hand_on(self._plan.pop(0), stop)
+            self._hand_on(self._plan.pop(0), stop, is_first)
 
     def tighten(self, tol: float) -> None:
         """Go on to a lower tolerance, with the method that met the last."""
@@ -128,15 +130,20 @@ class Refinement:
         at_fault = stop.reason is Reason.INNER_SOLVE or self._plan[0].is_gamble
         return len(self._plan) > 1 and (self.options.method == "auto" or at_fault)
 
-    def _hand_on(self, failed: auto.Choice, stop: Stop) -> None:
-        run, residual = self.run, self.certificate.residual
-        cause = stop.advice if stop.reason is Reason.INNER_SOLVE else stop.reason
-        run.journal.note(f"{failed.label} stopped at a residual of {residual:.1e} ({cause}), and hands it on")
-        # Less than a halving is not worth the wider residual that it leaves.
-        if residual > 0.5:
+    def _hand_on(self, failed: auto.Choice, stop: Stop, is_first: bool) -> None:
+        """What a method has found from nothing is dropped again, unless it leaves the next one less to do."""
+        run, reached = self.run, self.certificate.residual
+        if not run.iterate.solution.rank:
+            reached = run.iterate.estimate
+        self._restart(self._plan[0].method, forecast_failed=False)
+        helps = run.is_worth_handing_on(self.certificate.residual, run.iterate.width, run.budget.width)
+        if run.iterate.solution.rank and not helps and (is_first or not self.certificate.residual <= 1):
             run.iterate.solution.keep(np.arange(0))
             self.certify()
-        self._restart(self._plan[0].method, forecast_failed=False)
+            self._restart(self._plan[0].method, forecast_failed=False)
+        cause = stop.advice if stop.reason is Reason.INNER_SOLVE or isinstance(stop, Outrun) else stop.reason
+        outcome = "hands it on" if run.iterate.solution.rank else "the next method starts afresh"
+        run.journal.note(f"{failed.label} stopped at a residual of {reached:.1e} ({cause}), and {outcome}")
 
     def _refine(self) -> Stop | None:
         """Run the method until the true residual meets the tolerance, or say why it cannot."""

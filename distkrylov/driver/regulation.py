@@ -57,8 +57,6 @@ class Regulation(Refinement):
                 if self.run.iterate.rounding_floor > self.options.tol:
                     self.widen()
                 self._restart(self.run.method, forecast_failed=False)
-        if not self.loop.is_open and len(self._plan) > 1:  # it cannot go on under a feedback
-            self._plan = [choice for choice in self._plan if choice.method != "two-pass"]
         super().solve()
         if self.stop and self.stop.reason is Reason.ROUNDING and self.widen() <= self.tol:
             self.stop = None

@@ -85,7 +85,8 @@ class Stabiliser:
         if run.method == "dense":
             return
         if self._is_large and not loop.cost.cross.any():
-            energy = Energy(problem.sides[0], problem.continuous.sides[0], run.method in ("adi", *auto.EXTENDED))
+            may_solve = bool({run.method, run.next_method} & {"adi", *auto.EXTENDED})  # products may be only a trial
+            energy = Energy(problem.sides[0], problem.continuous.sides[0], may_solve)
             if energy.falls():
                 self._energy, self._is_searched = energy, True
         if solution.rank:

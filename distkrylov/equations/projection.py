@@ -10,7 +10,10 @@ from typing import Protocol
 
 import numpy as np
 
-from ..linalg.symmetry import Form, Truncation, sandwich
+from ..linalg.small_adi import Frame
+from ..linalg.small_solvers import is_hermitian
+from ..linalg.staircase import staircase
+from ..linalg.symmetry import Form, sandwich
 from ..linalg.tall import EPS, adjoint
 
 
@@ -23,8 +26,9 @@ class Subspace(Protocol):
     @property
     def relation(self) -> np.ndarray: ...
 
-    def peek(self, coefficients: np.ndarray) -> np.ndarray | None:
-        """This rank's rows of V `coefficients`, or None if the basis is not stored."""
+    @property
+    def frame(self) -> Frame | None:
+        """Coordinates in which the relation is sparse, if it is not in its own."""
 
     def inputs(self) -> np.ndarray | None:
         """V* G for those first columns and the G of the side's loop. None while the equation is linear."""
@@ -38,14 +42,25 @@ class Projection(ABC):
     factors: list[np.ndarray] | None = None
     #: Whether it needs a solver that is too slow for a basis which grows without end.
     is_dear = False
+    #: What a dense solve takes for each cube of the rows, in flops at the speed of dgemm, if not Hermitian and if so.
+    dense_work = (100, 15)
 
     def __init__(self, form: Form, spaces: Sequence[Subspace], starts: list[np.ndarray], core: np.ndarray) -> None:
         self.form, self.starts, self.core = form, starts, core
         self.relations = [space.relation for space in spaces]
+        self.frames = [space.frame for space in spaces]
         self.squares = [H[: H.shape[1]] for H in self.relations]
         self.couplings = [H[H.shape[1] :] for H in self.relations]
         #: The leading block of the right-hand side. The rest is zero.
         self.F = sandwich(starts, core)
+
+    @property
+    def work(self) -> float:
+        """What `solve` has taken. ADI's share is Python's overhead a step, and products with its factors."""
+        if self.factors is None:
+            return sum(self.dense_work[is_hermitian(H)] * len(H) ** 3 for H in self.squares)
+        columns = self.factors[0].shape[1]
+        return sum(3e6 * columns / len(self.core) + (6 * columns + 400) * H.size for H in self.squares)
 
     @abstractmethod
     def solve(self, accuracy: float = 0.0) -> float:
@@ -61,8 +76,17 @@ class Projection(ABC):
     def residual(self) -> tuple[list[np.ndarray], np.ndarray]:
         """The large equation's residual: its factors' coordinates in the bases, and its core."""
 
-    def correction(self, tol: float) -> Truncation:
-        """Y truncated before it is expanded, with a row for each column of the bases."""
+    def truncated_residual(self, tol: float) -> tuple[list[np.ndarray], np.ndarray, float]:
+        """And the error. Half its columns can often go before they are expanded."""
+        coordinates, core = self.residual()
+        if not tol or not core.size:
+            return coordinates, core, 0.0
+        spans, triangles = zip(*(np.linalg.qr(M) for M in coordinates), strict=True)
+        kept = self.form.truncate(sandwich(list(triangles), core), tol, 0.0)
+        return [Q @ U for Q, U in zip(spans, kept.vectors, strict=True)], np.diag(kept.values), kept.error
+
+    def correction(self, tol: float) -> tuple[list[np.ndarray], np.ndarray, float]:
+        """Y truncated before it is expanded: its factors' coordinates in the bases, its core, and the error."""
         noise = EPS / 8 * float(abs(self.Y).max())
         if self.factors and 2 * self.factors[0].shape[1] < len(self.Y):
             spans = [np.linalg.qr(factor)[0] for factor in self.factors[-len(self.squares) :]]
@@ -70,8 +94,9 @@ class Projection(ABC):
             kept = replace(kept, vectors=[Q @ U for Q, U in zip(spans, kept.vectors, strict=True)])
         else:
             kept = self.form.truncate(self.Y, tol, noise)
-        vectors = [np.pad(U, ((0, len(h)), (0, 0))) for U, h in zip(kept.vectors, self.couplings, strict=True)]
-        return Truncation(vectors, kept.values, kept.error)
+        vectors, core, error = staircase(kept, tol)
+        vectors = [np.pad(U, ((0, len(h)), (0, 0))) for U, h in zip(vectors, self.couplings, strict=True)]
+        return vectors, core, math.hypot(kept.error, error)
 
 
 SINGULAR = math.inf

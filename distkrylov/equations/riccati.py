@@ -28,7 +28,7 @@ from .projection import SINGULAR, Projection, Subspace
 from .stein import Stein, SteinProjection
 from .sylvester import SylvesterProjection
 
-#: The Schur form of a larger Hamiltonian takes some tenths of a second. ADI fails on a short recurrence that has
+#: The Schur form of a larger Hamiltonian takes some tenths of a second. ADI fails where Lanczos has
 #: found an unstable mode twice, and further steps would not mend that.
 DEAR_ROWS = 200
 
@@ -147,13 +147,13 @@ class DiscreteRiccati(Riccati, Stein):
 class RiccatiProjection(SylvesterProjection):
     """H Y + Y H* - Y b b* Y + F = 0. The quadratic term stays inside the space, so the residual is Lyapunov's."""
 
-    discrete = False
+    discrete, dense_work = False, (800, 800)
 
     def __init__(
         self, form: Form, spaces: Sequence[Subspace], starts: list[np.ndarray], core: np.ndarray, b: np.ndarray
     ) -> None:
         super().__init__(form, spaces, starts, core)
-        self.b, self._is_endless = b, spaces[0].is_endless
+        self.b, self._repeats_modes = b, spaces[0].is_endless and not self.frames[0]
 
     def solve(self, accuracy: float = 0.0) -> float:
         (H,), (start,), identity = self.squares, self.starts, np.eye(self.b.shape[1])
@@ -163,11 +163,12 @@ class RiccatiProjection(SylvesterProjection):
                 return SINGULAR
             H, b, start, core = form
             self._form = H, b, sandwich([start], core)
-            self.factors = solve_by_adi([H], [start], core, accuracy / (1 + 3 * self.discrete), b) if accuracy else None
+            accuracy, frames = (accuracy / 4, []) if self.discrete else (accuracy, self.frames)
+            self.factors = solve_by_adi([H], [start], core, accuracy, b, frames) if accuracy else None
             if self.factors:
                 Y: np.ndarray | None = self.factors[0] @ adjoint(self.factors[1])
             else:
-                self.is_dear = self._is_endless and len(b) > DEAR_ROWS
+                self.is_dear = self._repeats_modes and len(b) > DEAR_ROWS
                 Y = None if self.is_dear else stabilising_solution(*self._form)
             if Y is None or is_blown_up(Y, 2 * abs(self.relations[0]).max(), self.F):
                 return SINGULAR

@@ -8,7 +8,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 import scipy.linalg as la
 
-from ..linalg.small_adi import solve_by_adi
+from ..linalg.small_adi import Frame, solve_by_adi
 from ..linalg.small_solvers import DenseSolver, dense_solver, generalized_solver, is_blown_up
 from ..linalg.symmetry import Form, sandwich
 from ..linalg.tall import EPS, adjoint
@@ -92,12 +92,14 @@ class SylvesterProjection(Projection):
 
     def solve(self, accuracy: float = 0.0) -> float:
         with np.errstate(all="ignore"):  # a singular projection is found below
-            self._solve(self.squares, self.starts, accuracy)
+            self._solve(self.squares, self.starts, accuracy, self.frames)
             weight = abs(self.relations[0]).max() + abs(self.relations[-1]).max()
             return SINGULAR if is_blown_up(self.Y, weight, self.F) or not weight else self._residual_norm()
 
-    def _solve(self, matrices: list[np.ndarray], starts: list[np.ndarray], accuracy: float) -> None:
-        self.factors = solve_by_adi(matrices, starts, self.core, accuracy) if accuracy else None
+    def _solve(
+        self, matrices: list[np.ndarray], starts: list[np.ndarray], accuracy: float, frames: Sequence[Frame | None] = ()
+    ) -> None:
+        self.factors = solve_by_adi(matrices, starts, self.core, accuracy, frames=frames) if accuracy else None
         if self.factors is None:
             self._solver = dense_solver(matrices)
             self.Y = self._solver(sandwich(starts, self.core))

@@ -16,6 +16,14 @@ class Schedule:
         self._checks: list[tuple[int, float]] = []
         self._next = 0
 
+    def again(self) -> Schedule:
+        """For a like problem, whose first check can wait until just before this one's last."""
+        like = Schedule(self.every)
+        if self._checks and not self.every:
+            (first, _), (last, _) = self._checks[0], self._checks[-1]
+            like._next = last + round(0.8 * (last - first))
+        return like
+
     def is_due(self, iteration: int, size: int) -> bool:
         # Cycles that all stay this small would otherwise check at every step for ever.
         return iteration >= self._next or (self.every is None and size <= ALWAYS_UP_TO and len(self._checks) < 50)
@@ -29,13 +37,19 @@ class Schedule:
         if not self._checks:
             return 1
         taken = iteration - self._checks[0][0] + 1
-        remaining = self._predict()
+        remaining = self.steps_left
         # Checks every g steps waste (steps / g) · cost + g / 2, which is least at this g.
         balanced = math.sqrt(2 * cost_in_steps * min(remaining, taken))
         # Convergence tends to speed up, so a far prediction is trusted only in part.
-        return max(1, round(min(remaining, max(balanced, min(remaining / 2.5, taken / 2)))))
+        gap = max(balanced, min(remaining / 6, taken / 2))
+        # A check that comes just too early costs another, so the last is a little late.
+        return max(1, round(min(remaining + balanced / 3, gap)))
 
-    def _predict(self) -> float:
+    @property
+    def steps_left(self) -> float:
+        """After the last check, at the present rate."""
+        if not self._checks:
+            return math.inf
         now, distance = self._checks[-1]
         then, before = next((check for check in reversed(self._checks) if check[0] <= now - 3), self._checks[0])
         recent, overall = (

@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import numpy as np
 
-from ..backends import Resource
+from ..backends import Block, Resource
 from ..linalg.gram_schmidt import Basis, Extension
 from ..linalg.running_sum import Correction
-from ..linalg.tall import combine
+from ..linalg.small_adi import Frame
+from ..linalg.tall import combine, mirrored
 from ..pencils.feedback import Feedback
 from ..pencils.side import Side
 from ..runtime.meter import phase
@@ -27,18 +30,18 @@ class PolynomialSpace(Resource):
     step_cost = 1.0
     #: Whether its columns go to a library's solver, which takes only packed ones.
     solves = False
-    #: Whether it can grow beyond its workspace.
-    is_endless = False
+    #: Whether it orthogonalises against a window only, and whether it can grow beyond its workspace.
+    is_short = is_endless = False
+    #: Whether its columns have become dependent, which slows it down.
+    has_lost_rank = False
 
-    def __init__(self, side: Side, budget: Budget, columns: int, short_recurrence: bool = False) -> None:
+    def __init__(self, side: Side, budget: Budget, columns: int) -> None:
         super().__init__(side.backend)
-        self.side, self.budget = side, budget
+        self.side, self.budget, self.columns = side, budget, columns
         side.compile()
-        self.columns, self.short_recurrence = columns, short_recurrence
-        allocate = side.layout.staggered if side.fuses and not self.solves else side.layout.allocate
-        self.workspace = allocate(budget.fit(columns, side.layout))
+        self.workspace = self._allocate(columns)
         self.basis = Basis(side.group, self.workspace.array)
-        self.closed = self.size = self._previous_width = 0
+        self.closed = self.size = 0
         self._hessenberg = np.zeros((0, 0), side.backend.dtype)
 
     def release(self) -> None:
@@ -55,10 +58,13 @@ class PolynomialSpace(Resource):
         return self._hessenberg[: self.size, : self.closed]
 
     @property
+    def frame(self) -> Frame | None:
+        return None
+
+    @property
     def caution(self) -> float:
-        """The cheap residual norm assumes an orthonormal basis. Without one it was up to half too low."""
-        orthonormal = not self.short_recurrence or (self.side.of_A.hermitian and self.side.E is None)
-        return 1.0 if orthonormal else 2.0
+        """The cheap residual norm assumes an orthonormal basis. The true one may be this much larger."""
+        return 1.0
 
     @property
     def has_room(self) -> bool:
@@ -66,15 +72,18 @@ class PolynomialSpace(Resource):
 
     def start(self, rows: np.ndarray) -> np.ndarray:
         """Begin a cycle on E⁻¹ `rows`, and return its coordinates in the first block."""
-        first = self._load(rows).extend(rows.shape[1])
+        first = self._load(rows).extend(rows.shape[1], finish=self._finish)
         self._begin(first)
         return first.remainder
 
     def step(self) -> None:
-        self._advance(window=self.width + self._previous_width if self.short_recurrence else self.size)
+        self._advance(window=self.size)
 
-    def settle(self) -> None:
-        """Catch up on orthogonalisation that was put off, before the relation is used."""
+    def settle(self, steps_left: float) -> None:
+        """Catch up on what was put off, before the relation is used. The cycle should need so many more steps."""
+
+    def widen(self) -> None:
+        """The cycle has stalled after the basis lost its rank, so the next must orthogonalise more."""
 
     def expand(self, coefficients: np.ndarray, width: int) -> Correction:
         """V `coefficients`, in place where it fits. The basis is lost."""
@@ -85,11 +94,11 @@ class PolynomialSpace(Resource):
             combine([basis], coefficients, columns[:, :needed])
         return Correction(columns, width, block)
 
-    def peek(self, coefficients: np.ndarray) -> np.ndarray | None:
-        """V `coefficients` as a new array, or None if the basis is not stored."""
+    def weighted(self, coefficients: np.ndarray) -> np.ndarray:
+        """This rank's rows of a block with the lengths and angles of E V `coefficients`."""
         out = np.empty((len(self.basis.columns), coefficients.shape[1]), self.backend.dtype, order="F")
         combine([self.basis.columns[:, : len(coefficients)]], coefficients, out)
-        return out
+        return self.side.times_mass(out)
 
     def inputs(self) -> np.ndarray | None:
         """V* G for the closed columns. None while the equation is linear."""
@@ -100,16 +109,26 @@ class PolynomialSpace(Resource):
         with phase("projected"):
             return loop.inputs(self.basis.columns[:, : self.closed])
 
-    def _advance(self, window: int) -> Extension:
+    def _allocate(self, columns: int) -> Block:
+        layout = self.side.layout
+        allocate = layout.staggered if self.side.fuses and not self.solves else layout.allocate
+        return allocate(self.budget.fit(columns, layout))
+
+    def _advance(self, window: int) -> None:
         basis, width = self.basis, self.width
 
         def produce(left: np.ndarray, right: np.ndarray) -> np.ndarray:
-            return self.side.multiply_with(*self._newest(width), lambda stages: stages.inner([left], [right]))
+            upper = self.side.multiply_with(*self._newest(width), lambda stages: stages.inner([left], [right], True))
+            return mirrored(upper)
 
         if not self.side.fuses:
             self._multiply_newest(width)
-        self._record(step := basis.extend(width, basis.size - window, produce=produce if self.side.fuses else None))
-        return step
+        first = basis.size - window
+        self._record(basis.extend(width, first, produce=produce if self.side.fuses else None, finish=self._finish))
+
+    def _finish(self, blocks: Sequence[np.ndarray], coefficients: np.ndarray, out: np.ndarray) -> None:
+        """The combination that makes a new block."""
+        combine(blocks, coefficients, out)
 
     def _load(self, rows: np.ndarray) -> Basis:
         self.basis.clear()
@@ -119,7 +138,7 @@ class PolynomialSpace(Resource):
         return self.basis
 
     def _begin(self, first: Extension) -> None:
-        self.closed, self.size, self._previous_width = 0, len(first.remainder), 0
+        self.closed, self.size = 0, len(first.remainder)
         self._reserve(self.size, fresh=True)
 
     def _multiply_newest(self, width: int) -> None:
@@ -136,11 +155,11 @@ class PolynomialSpace(Resource):
 
     def _record(self, step: Extension) -> None:
         """The multiplied columns are now closed, and what was new in their product is the open block."""
-        (fresh, width), end = step.remainder.shape, self.closed + step.remainder.shape[1]
+        fresh, end = len(step.remainder), self.closed + step.remainder.shape[1]
         self._reserve(end + fresh)
         self._hessenberg[end - len(step.overlap) : end, self.closed : end] = step.overlap
         self._hessenberg[end : end + fresh, self.closed : end] = step.remainder
-        self.closed, self.size, self._previous_width = end, end + fresh, width
+        self.closed, self.size = end, end + fresh
 
     def _reserve(self, size: int, fresh: bool = False) -> None:
         # A new array each time, because projections of earlier steps keep views of the old one.

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
 
@@ -24,6 +24,7 @@ DEFLATION = 3e-14
 MAX_PASSES = 6
 
 Inner = Callable[[np.ndarray, np.ndarray], np.ndarray]
+Combine = Callable[[Sequence[np.ndarray], np.ndarray, np.ndarray], None]
 
 
 @dataclass
@@ -67,11 +68,16 @@ class Basis:
         return self.columns[:, self.size : None if width is None else self.size + width]
 
     def extend(
-        self, width: int, first: int = 0, max_rank: int | None = None, produce: Inner | None = None
+        self,
+        width: int,
+        first: int = 0,
+        max_rank: int | None = None,
+        produce: Inner | None = None,
+        finish: Combine = combine,
     ) -> Extension:
         """Orthonormalise `spare(width)` against the columns from `first` on, and add it. Collective.
 
-        `produce` fills those columns, and takes the first inner products as it goes.
+        `produce` fills those columns, and takes the first inner products as it goes. `finish` does the last pass.
         """
         k, dtype = self.size, self.columns.dtype
         step = Extension(np.zeros((k - first, width), dtype), np.eye(width, dtype=dtype), [])
@@ -85,17 +91,17 @@ class Basis:
                 plan = partial(self._plan_pass, first, step, scales, max_rank)
                 coefficients, step.overlap, step.remainder, scales, safe = self.group.reduce(products, plan)
                 self._measured = k
-                self.apply_pass(coefficients, first)
                 step.passes.append(coefficients)
-                width = coefficients.shape[1]
-                if safe or len(step.passes) == MAX_PASSES:
+                width, is_last = coefficients.shape[1], safe or len(step.passes) == MAX_PASSES
+                self.apply_pass(coefficients, first, finish if is_last else combine)
+                if is_last:
                     break
         self.size += width
         return step
 
-    def apply_pass(self, coefficients: np.ndarray, first: int) -> None:
+    def apply_pass(self, coefficients: np.ndarray, first: int, apply: Combine = combine) -> None:
         source = self.columns[:, first : first + len(coefficients)]
-        combine([source], coefficients, self.spare(coefficients.shape[1]))
+        apply([source], coefficients, self.spare(coefficients.shape[1]))
 
     def forget(self, count: int) -> None:
         """Drop the oldest columns, and move the others to the front."""

@@ -15,14 +15,13 @@ from ..runtime.meter import phase
 from .compress import LowRank
 from .symmetry import Form, Truncation, sandwich
 from .tall import EPS, combine, gram
+from .tsqr import shifted_cholesky
 
 T = TypeVar("T")
 
 #: Columns allocated beyond the rank, so that most cycles update the factors in place.
 HEADROOM = 6
-#: A few hundred ε: above the rounding errors of a Gram matrix, so that its Cholesky factor exists.
-GRAM_SHIFT = 1e-13
-#: Those same errors hide any smaller defect.
+#: The rounding errors of a Gram matrix hide any smaller defect.
 ORTHONORMAL = 1e-13
 
 
@@ -44,10 +43,21 @@ class RunningSum(LowRank):
     def __init__(self, layouts: Sequence[Layout], form: Form) -> None:
         super().__init__([layout.allocate(0) for layout in layouts], np.zeros((0, 0)))
         self.layouts, self.form, self.group = layouts, form, layouts[0].group
+        #: Corrections with their cores, which belong to the sum but are not in its factors until the next `add`.
+        self.waiting: list[tuple[Sequence[Correction], np.ndarray]] = []
 
     @property
     def values(self) -> np.ndarray:
         return self.core.diagonal()
+
+    @property
+    def is_due(self) -> bool:
+        """Whether so much waits that all sums so far would cost a ninth of the next one."""
+        return len(self.waiting) > 1 and sum(len(core) for _, core in self.waiting) > 2 * self.rank
+
+    def put_off(self, corrections: Sequence[Correction], core: np.ndarray) -> None:
+        blocks = [Z.block or L.block(Z.columns[:, : Z.width]) for L, Z in zip(self.layouts, corrections, strict=True)]
+        self.waiting.append(([Correction(block.array, len(core), block) for block in blocks], core))
 
     def add(self, corrections: Sequence[Correction], core: np.ndarray, tol: float) -> float:
         """Add a low-rank matrix, truncate the sum to `tol`, and return the norm of the rest. Collective.
@@ -57,11 +67,15 @@ class RunningSum(LowRank):
         however dependent the columns are. It costs only some orthogonality, which `polish` restores.
         """
         with phase("compression"):
-            factors = [[X, Z.columns[:, : Z.width]] for X, Z in zip(self.factors, corrections, strict=True)]
-            joint_core = la.block_diag(self.core, core) if self.rank else core
+            parts, self.waiting = self.waiting + [(corrections, core)] * bool(corrections), []
+            sides = list(zip(*(new for new, _ in parts), strict=True))
+            factors = [[X, *(Z.columns[:, : Z.width] for Z in new)] for X, new in zip(self.factors, sides, strict=True)]
+            joint_core = la.block_diag(*[self.core] * bool(self.rank), *(core for _, core in parts))
             kept = self._with_grams(factors, partial(self._truncate, joint_core, tol))
-            for side, correction in enumerate(corrections):
-                self._store(side, factors[side], kept.vectors[side], correction)
+            for side, new in enumerate(sides):
+                self._store(side, factors[side], kept.vectors[side], new[-1])
+                for earlier in new[:-1]:
+                    earlier.block.free()  # type: ignore[union-attr]
             self.core = np.diag(kept.values)
         return kept.error
 
@@ -72,6 +86,8 @@ class RunningSum(LowRank):
             defect = max(abs(G - np.eye(len(G))).max(initial=0) for G in grams)
             return None if defect < ORTHONORMAL else self._truncate(self.core, 0.0, grams)
 
+        if self.waiting:  # the method was stopped at the start of a cycle
+            self.add([], np.zeros((0, 0)), 0.0)
         with phase("compression"):
             for _ in range(4):
                 kept = self._with_grams([[X] for X in self.factors], plan)
@@ -105,7 +121,7 @@ class RunningSum(LowRank):
     def _truncate(self, core: np.ndarray, tol: float, grams: list[np.ndarray]) -> Truncation:
         if not core.size:
             return Truncation([G[:, :0] for G in grams], np.zeros(0), 0.0)
-        triangles = [_shifted_cholesky(G) for G in grams]
+        triangles = [shifted_cholesky(G)[0] for G in grams]
         small = sandwich(triangles, core)
         kept = self.form.truncate(small, tol, noise=EPS / 8 * float(abs(small).max()))
         vectors = [la.solve_triangular(R, U) if U.size else U for R, U in zip(triangles, kept.vectors, strict=True)]
@@ -130,13 +146,3 @@ class RunningSum(LowRank):
             old.free()
         if new.block is not None:
             new.block.free()
-
-
-def _shifted_cholesky(G: np.ndarray) -> np.ndarray:
-    norms = np.sqrt(G.diagonal().real)
-    norms = np.where(norms > 0, norms, norms.max() * EPS or 1.0)
-    scaled = G / norms / norms[:, None]
-    lowest = np.linalg.eigvalsh(scaled)[0]
-    # Above 1e-6, plain Cholesky QR keeps ten digits of orthogonality.
-    shift = 0.0 if lowest > 1e-6 else max(GRAM_SHIFT, 4 * len(G) * EPS) - 2 * min(lowest, 0.0)
-    return la.cholesky(scaled + shift * np.eye(len(G))) * norms

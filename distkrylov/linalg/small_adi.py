@@ -6,14 +6,17 @@ and a third on 160 full ones.
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from functools import cached_property
-from itertools import cycle, islice
+from itertools import cycle, islice, zip_longest
 
 import numpy as np
 import scipy.linalg as la
+import scipy.sparse as sp
 
-from .small_solvers import is_hermitian
+from .small_solvers import dense_solver, is_hermitian
+from .symmetry import sandwich
 from .tall import adjoint
 
 #: Dense solvers win on fewer rows. Six shifts, used in turn, cover the spectrum of a projected PDE.
@@ -24,23 +27,45 @@ BANDED_LIMITS, FULL_LIMITS = (300, 1e12), (72, 1e5)
 FINEST = 1e-10
 
 
+@dataclass(frozen=True)
+class Frame:
+    """A full H is the square part of R `relation` R⁻¹, for a banded relation and a triangle R."""
+
+    relation: np.ndarray
+    R: np.ndarray
+
+    def square(self) -> np.ndarray:
+        """R⁻¹ H R: a band, with a full last block column."""
+        size = self.relation.shape[1]
+        square, below = self.relation[:size].copy(), self.relation[size:]
+        last = np.flatnonzero(below.any(axis=0))
+        if last.size:
+            square[:, last] += la.solve_triangular(self.R[:size, :size], self.R[:size, size:] @ below[:, last])
+        return square
+
+
 def solve_by_adi(
-    matrices: list[np.ndarray], starts: list[np.ndarray], core: np.ndarray, accuracy: float, b: np.ndarray | None = None
+    matrices: list[np.ndarray],
+    starts: list[np.ndarray],
+    core: np.ndarray,
+    accuracy: float,
+    b: np.ndarray | None = None,
+    frames: Sequence[Frame | None] = (),
 ) -> list[np.ndarray] | None:
     """L and R with ‖H Y + Y G* + start core start*‖ ≤ accuracy for Y = L R*, or None where a dense solver must do.
 
-    With `b`, the equation has the term -Y b b* Y too, and the steps are RADI's.
+    With `b`, the equation has the term -Y b b* Y too, and the steps are RADI's. A side works in its frame, if any.
     """
     if min(map(len, matrices)) < LEAST_ROWS:
         return None
-    residuals = [np.pad(start, ((0, len(H) - len(start)), (0, 0))) for H, start in zip(matrices, starts, strict=True)]
+    bands = [_Band(H, frame) for H, frame in zip_longest(matrices, frames)]
+    residuals = [band.enter(start) for band, start in zip(bands, starts, strict=True)]
 
     def size() -> float:
-        grams = [adjoint(W) @ W for W in residuals]
+        grams = [adjoint(W) @ W for W in (band.leave(W) for band, W in zip(bands, residuals, strict=True))]
         return float(abs(np.vdot(core, grams[0] @ core @ grams[-1])) ** 0.5)
 
-    bands, initial = [_Band(H) for H in matrices], size()
-    are_narrow = all(band.is_narrow for band in bands)
+    initial, are_narrow = size(), all(band.is_narrow for band in bands)
     if not are_narrow and (accuracy < FINEST * initial or (b is None and all(map(is_hermitian, matrices)))):
         return None
     most_steps, widest = BANDED_LIMITS if are_narrow else FULL_LIMITS
@@ -48,6 +73,7 @@ def solve_by_adi(
     highest = max(band.norm for band in bands)
     if b is not None:  # a strong feedback makes some modes faster than any of H's
         highest = max(highest, float(np.linalg.norm(b)) * initial**0.5)
+        b = b if bands[0].R is None else adjoint(bands[0].R) @ b
     # Close to singular, which the dense solver can tell.
     if not highest / widest < lowest <= highest:
         return None
@@ -57,7 +83,7 @@ def solve_by_adi(
 
     columns: list[list[np.ndarray]] = []
     weighted, K = [], None if b is None else np.zeros_like(b)
-    for shift, solves in islice(cycle(solvers), most_steps):
+    for step, (shift, solves) in enumerate(islice(cycle(solvers), most_steps), 1):
         new, damping = [solve(W) for solve, W in zip(solves, residuals, strict=True)], np.eye(len(core))
         if b is not None and K is not None:
             Z = solves[0](K)
@@ -71,18 +97,49 @@ def solve_by_adi(
         columns.append(new)
         weighted.append(new[0] @ (-2 * shift * damping @ core))
         residuals = [W - V @ (2 * shift * damping) for W, V in zip(residuals, new, strict=True)]
+        if step % SHIFTS:
+            continue
         if (left := size()) <= accuracy:
-            return [np.hstack(weighted), np.hstack([step[-1] for step in columns])]
+            return [bands[0].leave(np.hstack(weighted)), bands[-1].leave(np.hstack([new[-1] for new in columns]))]
         if not left < 1e3 * initial:  # a Ritz value on the wrong side
             break
-    return None
+    if b is not None or 2 * len(columns) * len(core) > min(map(len, matrices)) or not np.isfinite(left):
+        return None
+    spans = [band.leave(np.hstack(side)) for band, side in zip(bands, zip(*columns, strict=True), strict=True)]
+    return _by_projection(matrices, starts, core, accuracy, spans)
+
+
+def _by_projection(
+    matrices: list[np.ndarray], starts: list[np.ndarray], core: np.ndarray, accuracy: float, spans: list[np.ndarray]
+) -> list[np.ndarray] | None:
+    """ADI's columns span a good space also where a stray eigenvalue, such as a sketch may add, spoils their sum."""
+    starts = [np.pad(start, ((0, len(H) - len(start)), (0, 0))) for H, start in zip(matrices, starts, strict=True)]
+    bases = [np.linalg.qr(np.hstack(columns))[0] for columns in zip(starts, spans, strict=True)]
+    images = [H @ Q for H, Q in zip(matrices, bases, strict=True)]
+    squares = [adjoint(Q) @ HQ for Q, HQ in zip(bases, images, strict=True)]
+    Y = dense_solver(squares)(sandwich([adjoint(Q) @ start for Q, start in zip(bases, starts, strict=True)], core))
+    rests = [HQ - Q @ square for HQ, Q, square in zip(images, bases, squares, strict=True)]
+    left = np.hypot(np.linalg.norm(rests[0] @ Y), np.linalg.norm(rests[-1] @ adjoint(Y)))
+    return [bases[0] @ Y, bases[-1]] if left <= accuracy else None
 
 
 class _Band:
-    def __init__(self, H: np.ndarray) -> None:
-        self.rows = len(H)
-        self.lower, self.upper = la.bandwidth(np.ascontiguousarray(H))
+    def __init__(self, H: np.ndarray, frame: Frame | None) -> None:
+        self.rows, self.R = len(H), None
+        self.lower, self.upper = la.bandwidth(np.ascontiguousarray(frame.relation if frame else H))
         self._H, self.is_narrow = H, 4 * (self.lower + self.upper) <= self.rows
+        self.norm = float(abs(H).sum(axis=0).mean())
+        if frame and self.is_narrow:
+            self._H, self.R = sp.csc_matrix(frame.square()), np.ascontiguousarray(frame.R[: len(H), : len(H)])
+            self.norm = float(abs(frame.relation).sum(axis=0).mean())
+
+    def enter(self, start: np.ndarray) -> np.ndarray:
+        if self.R is not None:
+            start = la.solve_triangular(self.R[: len(start), : len(start)], start)
+        return np.pad(start, ((0, self.rows - len(start)), (0, 0)))
+
+    def leave(self, X: np.ndarray) -> np.ndarray:
+        return X if self.R is None else self.R @ X
 
     @cached_property
     def packed(self) -> np.ndarray:
@@ -93,11 +150,9 @@ class _Band:
             packed[self.lower + self.upper - offset, columns] = self._H.diagonal(offset)
         return packed
 
-    @property
-    def norm(self) -> float:
-        return float(abs(self.packed if self.is_narrow else self._H).sum(axis=0).mean())
-
     def solver(self, shift: float) -> Callable[[np.ndarray], np.ndarray]:
+        if self.R is not None:
+            return self._bordered_solver(shift)
         if not self.is_narrow:
             return self._full_solver(shift)
         shifted = self.packed.copy(order="F")
@@ -105,6 +160,15 @@ class _Band:
         factor, solve = la.get_lapack_funcs(("gbtrf", "gbtrs"), (shifted,))
         packed, pivots, _ = factor(shifted, self.lower, self.upper, overwrite_ab=True)
         return lambda B: solve(packed, self.lower, self.upper, B, pivots)[0]
+
+    def _bordered_solver(self, shift: float) -> Callable[[np.ndarray], np.ndarray]:
+        """The band alone may be nearly singular, so a correction of low rank would not do."""
+        from scipy.sparse.linalg import splu
+
+        try:
+            return splu(self._H + shift * sp.identity(self.rows, format="csc"), "NATURAL").solve
+        except RuntimeError:  # singular, which LAPACK too would show only in the solution
+            return lambda B: B * np.nan
 
     def _full_solver(self, shift: float) -> Callable[[np.ndarray], np.ndarray]:
         shifted = self._H.copy(order="F")
@@ -116,5 +180,5 @@ class _Band:
     def smallest_modulus(self, start: np.ndarray) -> float:
         solve, x = self.solver(0.0), start[:, :1]
         for _ in range(4):
-            x = solve(x / np.linalg.norm(x))
-        return float(1 / np.linalg.norm(x))
+            x = solve(x / np.linalg.norm(self.leave(x)))
+        return float(1 / np.linalg.norm(self.leave(x)))

@@ -12,6 +12,8 @@ from .tall import EPS, adjoint, hermitian_part
 
 #: LAPACK's trsyl works by single entries, so larger triangles are split and updated by gemm.
 TRSYL_BLOCK = 48
+#: Dividing by a matrix of this condition loses half the digits, which one step of refinement brings back.
+WELL_CONDITIONED = 1e4
 
 
 @dataclass(frozen=True)
@@ -91,10 +93,34 @@ def _split(T: np.ndarray) -> int:
 
 
 def generalized_solver(pencils: list[tuple[np.ndarray, np.ndarray]]) -> DenseSolver:
-    """For A Y M* + E Y B* + F = 0 from [(A, E), (B, M)], or from one pencil if they are the same.
+    """For A Y M* + E Y B* + F = 0 from [(A, E), (B, M)], or from one pencil if they are the same."""
+    try:
+        inverses = [_inverse_factors(E) for _, E in pencils]
+    except la.LinAlgError:
+        return _by_qz(pencils)
+    solver = dense_solver([P @ A @ Q for (A, _), (P, Q) in zip(pencils, inverses, strict=True)])
+    (P, Q), (R, S) = inverses[0], inverses[-1]
 
-    It goes column by column on the generalised Schur forms.
-    """
+    def solve(F: np.ndarray) -> np.ndarray:
+        return Q @ solver(_rotate(adjoint(P), F, adjoint(R))) @ adjoint(S)
+
+    return DenseSolver(solve, solver.spectra)
+
+
+def _inverse_factors(E: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """P and Q with P E Q = I, and Q = P* if that can be. It refuses an E that is ill conditioned."""
+    L, failed = la.get_lapack_funcs("potrf", (E,))(E, lower=True)
+    sizes = abs(E.diagonal()) ** 0.5
+    is_definite = not failed and np.all(abs(E - adjoint(E)) <= 4 * EPS * np.outer(sizes, sizes))
+    factor = L if is_definite else E
+    P = np.linalg.inv(factor)
+    if not (abs(P) @ abs(factor).sum(axis=1)).max() < WELL_CONDITIONED:  # Skeel's, which no scale of the rows changes
+        raise la.LinAlgError
+    return P, adjoint(P) if is_definite else np.eye(len(E))
+
+
+def _by_qz(pencils: list[tuple[np.ndarray, np.ndarray]]) -> DenseSolver:
+    """Column by column on the generalised Schur forms, which takes fifteen times as long."""
     forms = [la.qz(A, E, output="complex") for A, E in pencils]
     (S, T, Q, Z), (U, V, P, W) = forms[0], forms[-1]
     least = EPS * max(abs(S).max() * abs(V).max(), abs(T).max() * abs(U).max()) or EPS

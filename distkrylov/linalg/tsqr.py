@@ -6,16 +6,18 @@ from collections.abc import Sequence
 from functools import reduce
 
 import numpy as np
-from scipy.linalg import get_lapack_funcs
+from scipy.linalg import cholesky, get_lapack_funcs
 
 from ..backends.group import Group
 from ..kernels.sweep import Pass, team_for
-from .tall import TILE_BYTES, count_products
+from .tall import EPS, TILE_BYTES, count_products
 
 #: The compiled form is not blocked, so it suits only a triangle that stays in cache.
-WIDEST_COMPILED = 400
+WIDEST_COMPILED = 250
 #: The compiled form squares entries without scaling them, which is safe for columns within this factor of 1.
 SAFE_RANGE = 1e100
+#: A few hundred ε: above the rounding errors of a Gram matrix, so that its Cholesky factor exists.
+GRAM_SHIFT = 1e-13
 
 
 def tsqr(group: Group, blocks: Sequence[np.ndarray]) -> np.ndarray:
@@ -30,6 +32,17 @@ def tsqr(group: Group, blocks: Sequence[np.ndarray]) -> np.ndarray:
         return np.zeros((0, 0), blocks[0].dtype)
     R = _compiled(blocks) if width <= WIDEST_COMPILED else None
     return group.fold(_by_lapack(blocks, width) if R is None else R, _merged)
+
+
+def shifted_cholesky(G: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The R of a block B from its Gram matrix, and b with ‖B x‖² ≤ ‖R x‖² ≤ ‖B x‖² + ‖b x‖², entry by entry."""
+    norms = np.sqrt(G.diagonal().real)
+    norms = np.where(norms > 0, norms, norms.max() * EPS or np.finfo(float).tiny ** 0.5)
+    scaled = G / norms / norms[:, None]
+    lowest = np.linalg.eigvalsh(scaled)[0]
+    rounding = max(GRAM_SHIFT, 4 * len(G) * EPS) - 2 * min(lowest, 0.0)
+    # Above 1e-6, plain Cholesky QR keeps ten digits of orthogonality.
+    return cholesky(scaled + (lowest <= 1e-6) * rounding * np.eye(len(G))) * norms, (2 * rounding) ** 0.5 * norms
 
 
 def _compiled(blocks: Sequence[np.ndarray]) -> np.ndarray | None:

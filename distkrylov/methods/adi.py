@@ -27,8 +27,6 @@ from ..state.run import Run
 BUFFER, MULTIGRID_BUFFER = 96, 56
 #: The growth over the best residual that ends the iteration: 1/√ε.
 DIVERGENCE = 1e8
-#: The steps that cost about as much as a dense solve of a thousand rows.
-MAX_STEPS_BEFORE_DENSE = 300
 
 
 def adi(run: Run) -> None:
@@ -60,8 +58,6 @@ class SolutionAdi(Adi):
         self._filled = self._ever_filled = 0
         self.estimate = run.problem.form.size(self.S)
         self.estimates = [self.estimate]
-        if run.next_method == "dense":
-            self.most_steps = MAX_STEPS_BEFORE_DENSE
 
     def release(self) -> None:
         super().release()
@@ -126,6 +122,8 @@ class SolutionAdi(Adi):
 
     def report(self) -> None:
         self.run.report_iteration(waiting_columns=self._filled)
+        if self.run.watchdog:
+            self.run.watchdog.look(self.estimate, self.run.iterate.account.target)
         if self.run.boundary_is_due():
             self._save()
 

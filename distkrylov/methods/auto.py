@@ -14,21 +14,23 @@ from ..runtime.machine import in_units
 from ..runtime.options import MULTIGRID, Options
 from ..state.budget import Budget
 from ..state.run import Run
-from ..state.watchdog import Watchdog
+from ..state.watchdog import TRIAL, Watchdog
 from . import METHODS
 from .forecast import RANK_PER_COLUMN, Forecast, Task
 
-#: Rows up to which a dense solve is the fastest, without and with a mass matrix, and up to which it is bearable.
-DENSE_FIRST, DENSE_FIRST_WITH_MASS = 400, 100
-DENSE_LAST, DENSE_LAST_WITH_MASS = 2000, 1000
+#: Rows up to which a dense solve is the fastest, and up to which it is bearable.
+DENSE_FIRST, DENSE_LAST = 400, 2000
 #: A factorisation cannot converge badly, so multigrid and products alone must promise this much more.
 CAUTION = 1.2
 #: EKSM may be predicted to overrun its budget by this, since it then hands on a residual that is nearly done.
 OVERRUN = 1.1
+#: Fewer steps than this say nothing of a rate.
+TELLING_STEPS = 4
 #: Restarts take this much longer than two passes.
 RESTART_PENALTY = 2.5
 #: A named method keeps to factorisations that take less than these seconds in all. One that takes more gets a note.
 NEGLIGIBLE, LONG_SILENCE = 1.0, 10.0
+PRODUCTS = ("two-pass", "restarted")
 EXTENDED = ("eksm", "restarted-eksm")
 
 
@@ -38,6 +40,8 @@ class Choice:
     why: str = ""
     multigrid: bool = False
     forecast: Forecast | None = None
+    #: The steps beyond which another method is faster, if that is not the successor's forecast alone.
+    most_steps: float | None = None
 
     @property
     def label(self) -> str:
@@ -46,7 +50,7 @@ class Choice:
     @property
     def is_gamble(self) -> bool:
         """Whether its speed depends on more than the graph of the matrix can tell."""
-        return self.multigrid or self.method in ("two-pass", "restarted")
+        return self.multigrid or self.method in PRODUCTS
 
     @property
     def seconds(self) -> float:
@@ -55,9 +59,21 @@ class Choice:
     def applied_to(self, options: Options) -> Options:
         return replace(options, pc=MULTIGRID) if self.multigrid else options
 
+    def affords(self, successor: Choice) -> float:
+        """The steps that it can take in the successor's time."""
+        assert self.forecast
+        fixed = self.forecast.fixed_seconds
+        return self.forecast.steps * (successor.seconds - fixed) / (self.forecast.seconds - fixed)
+
     def watchdog(self, successor: Choice | None) -> Watchdog | None:
-        if self.is_gamble and self.forecast and successor and successor.forecast:
-            return Watchdog(self.forecast.steps, self.forecast.seconds, successor.seconds)
+        if not (self.forecast and successor and successor.forecast):
+            return None
+        if self.most_steps:
+            return Watchdog(self.most_steps, least=self.forecast.steps)
+        if self.method in PRODUCTS:
+            return Watchdog(self.affords(successor), reach=self.forecast.steps)
+        if self.multigrid or (self.method, successor.method) == ("adi", "dense"):
+            return Watchdog(self.affords(successor), least=self.forecast.steps)  # each shift gains differently
         return None
 
     def notes(self, options: Options) -> Iterator[str]:
@@ -81,8 +97,6 @@ def plan(run: Run) -> list[Choice]:
         budget.require(options.method, METHODS[options.method].least_blocks, width)
         if options.method not in ("adi", *EXTENDED) and _brings_solver(sides):
             run.journal.note(f"{options.method} takes only products, so shifted_solver is not used")
-        if options.method == "two-pass" and (loop := run.problem.loop):
-            return [Choice("two-pass")] * (loop.start is None) + [Choice("restarted", "it stands in under a feedback")]
         sides = run.problem.continuous.sides if options.method in ("adi", *EXTENDED) else sides
         return inner_solvers(options.method, sides, sizes, options, budget)
     if options.inner == "direct" and not (_has_entries(sides) or _brings_solver(sides)):
@@ -90,8 +104,6 @@ def plan(run: Run) -> list[Choice]:
     chosen: dict[str, Choice] = {}
     for choice in _preferences(run, sizes):
         method = METHODS[choice.method]
-        if choice.method == "two-pass" and run.problem.loop and run.problem.loop.start is not None:
-            continue
         if budget.share >= method.least_blocks * width and (method.can_checkpoint or not options.checkpoint):
             chosen.setdefault(choice.label, choice)
     if not chosen:
@@ -131,9 +143,10 @@ def shifted_solves(sides: Sequence[Side], sizes: np.ndarray, options: Options, b
     if not _has_entries(sides):
         return [Choice("two-pass", "a coefficient is matrix-free")]
     task = Task(sides, sizes, options.tol**2)  # a factor needs twice the digits of its Gramian
-    # Products alone take several rounds from the start, and resolve fewer values.
-    products = replace(once := task.polynomial(), seconds=8 * once.seconds)
-    choices = _ranked([Choice("two-pass", forecast=products)], task, options, budget)
+    # Products alone take several rounds from the start, and resolve fewer values. The graph tells only of diffusion.
+    products = Choice("two-pass", forecast=replace(once := task.polynomial(), seconds=8 * once.seconds))
+    diffuses = all(side.E is None and side.of_A.signed_diagonal for side in sides)
+    choices = _ranked([products] * diffuses, task, options, budget) or [products]
     # Exact solves resolve the most values, which is worth a moment.
     exact = [replace(c, why="its factorisations are cheap") for c in choices if not c.is_gamble]
     return exact if exact and exact[0].seconds < NEGLIGIBLE / 2 else choices
@@ -145,7 +158,7 @@ def _preferences(run: Run, sizes: np.ndarray) -> Iterator[Choice]:
     dense_fits = sum(side.layout.size for side in sides) <= budget.mem_max - budget.set_aside and not options.checkpoint
     if _brings_solver(sides):
         yield Choice("adi", "a shifted_solver was given")
-    if dense_fits and rows <= (DENSE_FIRST_WITH_MASS if mass and not run.problem.loop else DENSE_FIRST):
+    if dense_fits and rows <= DENSE_FIRST:
         yield Choice("dense", f"the equation has only {rows} rows")
         return
     is_wide = rows <= RANK_PER_COLUMN * len(sizes)  # so that X has full rank in any method
@@ -154,7 +167,7 @@ def _preferences(run: Run, sizes: np.ndarray) -> Iterator[Choice]:
         return
     if dense_fits and is_wide and run.problem.loop:
         yield Choice("dense", "the cost weighs so many states that X has full rank")
-    may_be_dense = dense_fits and (is_wide or rows <= (DENSE_LAST_WITH_MASS if mass else DENSE_LAST))
+    may_be_dense = dense_fits and (is_wide or rows <= DENSE_LAST)
     is_plain = not (mass or run.problem.is_singular or run.problem.loop or run.problem.given.discrete)
     suits_eksm = is_plain and all(side.of_A.hermitian for side in sides)
 
@@ -167,14 +180,11 @@ def _preferences(run: Run, sizes: np.ndarray) -> Iterator[Choice]:
         ranked += [Choice("two-pass", "a coefficient is matrix-free")] * (not options.checkpoint)
     else:
         task = Task(run.problem.continuous.sides, sizes, options.tol, sides)
-        products = task.polynomial()
-        restarts = replace(products, seconds=RESTART_PENALTY * products.seconds)
-        others = [
-            Choice("restarted", forecast=restarts) if options.checkpoint else Choice("two-pass", forecast=products)
-        ]
-        others += [Choice("eksm", forecast=task.extended())] * (suits_eksm and not options.checkpoint)
+        others = []
+        if suits_eksm and not options.checkpoint:
+            others.append(Choice("eksm", forecast=task.extended(), most_steps=task.most_extended_steps()))
         others += [Choice("dense", forecast=task.dense())] * may_be_dense
-        ranked = _ranked(others, task, options, budget)
+        ranked = _with_products(_ranked(others, task, options, budget), task, options)
     yield from ranked
     if may_be_dense:
         yield Choice("dense", f"{rows} rows are few enough for it")
@@ -185,13 +195,32 @@ def _preferences(run: Run, sizes: np.ndarray) -> Iterator[Choice]:
         yield Choice("adi", "its iterative solves need only products too, and it copes with an unstable A")
 
 
+def _with_products(ranked: list[Choice], task: Task, options: Options) -> list[Choice]:
+    """Products alone go first wherever a trial is long enough to show how fast they converge."""
+    forecast = task.polynomial()
+    products = Choice("two-pass", "nothing else fits in this memory", forecast=forecast)
+    if options.checkpoint:
+        products = replace(
+            products, method="restarted", forecast=replace(forecast, seconds=RESTART_PENALTY * forecast.seconds)
+        )
+    if not ranked:
+        return [products]
+    if options.inner == "direct" or TRIAL * products.affords(ranked[0]) < TELLING_STEPS:
+        return ranked
+    why = f"it needs only products, and gives way to {ranked[0].label} if they converge too slowly"
+    return [replace(products, why=why), *ranked]
+
+
 def _ranked(others: list[Choice], task: Task, options: Options, budget: Budget) -> list[Choice]:
     """These and both kinds of ADI, as far as they fit, by their predicted time."""
     sides = task.sides
     multigrid = Choice("adi", "", True, task.multigrid_adi())
     choices = [*others, Choice("adi", forecast=task.factored_adi())] + [multigrid] * _may_use_multigrid(sides, options)
     choices = sorted((choice for choice in choices if _fits(choice, sides, budget)), key=lambda choice: choice.seconds)
-    if options.inner == "direct":
+    if not choices:
+        return []
+    # Where EKSM fails, the graph has misled, and multigrid's forecast rests on it too.
+    if options.inner == "direct" or choices[0].method == "eksm":
         choices.sort(key=lambda choice: choice.is_gamble)
     reasons = [_reason(choice, later) for choice, later in zip(choices, [*choices[1:], None], strict=True)]
     obstacle = sides[0].backend.multigrid_obstacle

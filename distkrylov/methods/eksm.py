@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 
 from ..krylov.extended import ExtendedSpace
@@ -9,17 +10,18 @@ from ..pencils.side import Side
 from ..state.run import Run
 from .restart_loop import out_of_memory, restart_loop
 
-#: EKSM seldom wins once it needs more blocks than this.
-USUAL_BLOCKS = 60
+#: A restart comes after so many blocks, since longer cycles cost more in orthogonalisation than they save.
+CYCLE_BLOCKS = 60
 
 
 def eksm(run: Run) -> None:
-    limit = USUAL_BLOCKS * run.iterate.width if run.next_method else None
+    # A step adds two blocks. A watchdog counts only what is left, so it may allow twice its steps.
+    limit = 4 * run.iterate.width * math.ceil(run.watchdog.affordable) if run.watchdog else None
     restart_loop(run, _spaces(run, run.budget.columns(wanted=run.budget.share, at_most=limit)), at_end=out_of_memory)
 
 
 def restarted_eksm(run: Run) -> None:
-    restart_loop(run, _spaces(run, run.budget.columns(wanted=max(300, USUAL_BLOCKS * run.iterate.width))))
+    restart_loop(run, _spaces(run, run.budget.columns(wanted=max(300, CYCLE_BLOCKS * run.iterate.width))))
 
 
 def _spaces(run: Run, columns: int) -> Callable[[Side], ExtendedSpace]:

@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from copy import copy
 from dataclasses import dataclass
 
 import numpy as np
@@ -22,6 +23,8 @@ FITTED_TOL, RANK_PER_COLUMN = 1e-6, 12
 BYTES_PER_ENTRY = 12
 #: The fits are for NumPy. The compiled loops take this share of its time, and the second in multigrid.
 COMPILED, COMPILED_MULTIGRID = 0.6, 0.75
+#: A solve with E by CG takes about so many steps.
+MASS_STEPS = 100
 
 
 @dataclass(frozen=True)
@@ -33,6 +36,8 @@ class Forecast:
     factor_seconds: float = 0.0
     #: The vectors of a side that it cannot do without.
     vectors: float = 0.0
+    #: The part of the time that does not depend on the steps.
+    fixed_seconds: float = 0.0
 
 
 class Task:
@@ -53,35 +58,37 @@ class Task:
         self.depth, self.load = _digits(np.ones(1), tol), _digits(sizes, tol)
 
     def polynomial(self) -> Forecast:
-        """Two-pass. A step carries information across one edge of the graph, and less where coefficients vary."""
-        contrast = max(side.of_A.evenness**-0.5 for side in self.sides)
-        steps = (0.6 * self.diameter * contrast + (0 if self.hermitian else 70)) * self.depth
-        if not all(side.of_A.signed_diagonal for side in self.sides):  # waves, which cross the graph many times
-            steps *= 20
-        per_row = [1e-8 + 1.5e-9 * _entries_per_row(side) for side in self.sides]
-        if self.own[0] is not self.sides[0] and not self.own[0].E and 0 < (contraction := self.own[0].of_A.norm) < 1:
-            steps = min(steps, 1 + self.depth * math.log(FITTED_TOL) / (2 * math.log(contraction)))
-        # E⁻¹ A is far worse conditioned in the residual's norm, and each step solves with E.
-        if any(side.E for side in self.own):
-            steps, per_row = 50 * steps, [15 * cost for cost in per_row]
-        columns = steps * self.load / self.depth
-        step = sum(cost * side.layout.size for cost, side in zip(per_row, self.sides, strict=True))
-        projected = 1e-4 * columns * (1 + self.width / 4)
-        return Forecast(self._shared(columns * step) + projected + self._finish(), steps)
+        """Two-pass. Its steps are only those that cross the graph: how many it needs shows once it runs."""
+        steps = (0.6 * self.diameter + (0 if self.hermitian else 70)) * self.depth
+        column = 0.0
+        for side, own in zip(self.sides, self.own, strict=True):
+            product = self._shared((1e-8 + 1.5e-9 * _entries_per_row(side)) * side.layout.size)
+            mass = 0.0 if not own.E else 2 * self._solve if side.can_factor_cheaply else MASS_STEPS * product
+            column += product * (1 if side.hermitian and not own.E else 2) + mass  # a sketch, and a wider window
+        step = column * self.load / self.depth + 2e-4 * len(self.sides)
+        return Forecast(steps * step + self._finish(), steps, fixed_seconds=self._finish())
 
     def extended(self) -> Forecast:
         """EKSM on one factorisation a side."""
         steps = 3.2 * self.diameter**0.3 * (1 if self.hermitian and not self.has_mass else 1.5) * self.depth
         solves = steps * self.load / self.depth
-        basis = 3.5e-10 * self._rows * (2 * solves) ** 2
+        basis = 1.4e-9 * self._rows * solves * (solves + 4 * steps)  # narrow blocks wait for memory
         seconds = self._factor + solves * self._solve + self._shared(basis) + self._finish()
         return Forecast(seconds, steps, self._factor_bytes, self._factor, vectors=2 * solves)
+
+    def most_extended_steps(self) -> float:
+        """A spectrum that is wider than the graph suggests acts as a longer graph. From here on, ADI is then faster."""
+        harder = copy(self)
+        while harder.extended().seconds < harder.factored_adi().seconds:
+            harder.diameter *= 2
+        return harder.extended().steps
 
     def factored_adi(self) -> Forecast:
         steps = (6 + 3 * math.log(self.diameter)) * (1.3 if self.has_mass else 1) * self.depth
         shifts = max(4.0, steps / 1.3 / max(side.fill.cost_in_solves for side in self.sides) ** 0.5)
         columns = steps * self.width
         seconds = shifts * self._factor + columns * (self._solve + self._shared(3e-8 * self._rows)) + self._finish()
+        seconds += steps * (0.004 if self.sides[0].loop else 0.002)  # choosing the shifts
         return Forecast(seconds, steps, self._factor_bytes, self._factor)
 
     def multigrid_adi(self) -> Forecast:
@@ -96,8 +103,7 @@ class Task:
         return Forecast(0.005 * steps + self._shared(work, COMPILED_MULTIGRID) + self._finish(), steps, vectors=vectors)
 
     def dense(self) -> Forecast:
-        per_cube = 1e-7 if self.has_mass else 2.5e-9 if self.hermitian else 6e-9
-        per_cube = 3e-8 if self.sides[0].loop else per_cube
+        per_cube = 3e-8 if self.sides[0].loop else 2.5e-9 if self.hermitian else 6e-9
         return Forecast(per_cube * sum(float(side.layout.size) ** 3 for side in self.sides), 1)
 
     @property

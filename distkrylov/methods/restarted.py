@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-from ..krylov.panels import PanelSpace
+from ..krylov.short import ShortSpace
 from ..krylov.space import PolynomialSpace
 from ..pencils.side import Side
 from ..state.run import Run
-from .restart_loop import restart_loop
+from .restart_loop import PART_WIDTH, restart_loop
 
 #: With fewer rows the basis stays in cache, and reading it at every step costs little.
-PANEL_ROWS = 10_000
+SKETCHED_ROWS = 10_000
 
 
 def restarted(run: Run) -> None:
@@ -20,8 +20,8 @@ def restarted(run: Run) -> None:
     def space(side: Side) -> PolynomialSpace:
         # Lanczos loses the finite termination of Arnoldi, which matters only on few rows.
         lanczos = side.of_A.hermitian and side.E is None and side.layout.size > 4 * columns
-        if not lanczos and side.layout.size >= PANEL_ROWS:
-            return PanelSpace(side, run.budget, columns)
-        return PolynomialSpace(side, run.budget, columns, short_recurrence=lanczos)
+        kind = ShortSpace if lanczos or side.layout.size >= SKETCHED_ROWS else PolynomialSpace
+        return kind(side, run.budget, columns)
 
-    restart_loop(run, space)
+    # The paper's δ asks for the paper's algorithm.
+    restart_loop(run, space, in_parts=run.budget.width > PART_WIDTH and run.options.compress_tol is None)

@@ -74,9 +74,16 @@ class Account:
             return self.fixed
         return SOLUTION * self.tol * self.trust / self.weight if self.weight else 0.0
 
-    def update_tol(self, final: bool) -> float:
-        """No later update needs room after the final one."""
-        return self.solution_tol * (FINAL_UPDATE if final and self.fixed is None else 1.0)
+    def update_tol(self, share: float) -> float:
+        """For each of an update's two truncations, of its core and of the sum.
+
+        The final update of a `share` of the residual gets more, since none after it needs room. Others have no share.
+        """
+        return self.solution_tol * (max(FINAL_UPDATE * share**0.5 / 2, 1.0) if self.fixed is None else 0.5)
+
+    def settle(self, residual: float) -> None:
+        """A part of the right-hand side is done, and leaves this."""
+        self.spent = math.hypot(self.spent, residual)
 
     def charge_residual(self, dropped: float, allowed: float) -> None:
         self.worst_case += max(dropped, allowed)

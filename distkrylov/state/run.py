@@ -79,8 +79,6 @@ class Run:
         )
         self.journal.progress(record)
         self.requests.consult(record)
-        if self.watchdog:
-            self.watchdog.look(iterate.estimate, self.options.tol)
 
     def record_cycle(self) -> None:
         history, solution = self.journal.history, self.iterate.solution
@@ -90,6 +88,11 @@ class Run:
         history.solution_ranks.append(solution.rank)
         if self.problem.form.hermitian:
             history.min_eigenvalues.append(self.problem.scale * float(solution.values.min()) if solution.rank else 0.0)
+
+    def is_worth_handing_on(self, residual: float, width: int, width_before: int) -> bool:
+        """A method's work grows with the columns of its residual, and with the digits that they lack."""
+        tol = self.iterate.account.tol
+        return residual < 1 and width * math.log(max(residual / tol, 1.0)) < width_before * math.log(1 / tol)
 
     def restart_obstacle(self) -> Stop | None:
         limit = self.options.max_restarts

@@ -1,29 +1,43 @@
-"""End a method that has fallen so far behind its forecast that the next one would be done sooner."""
+"""End a method once its own convergence shows that the next one would be done sooner."""
 
 from __future__ import annotations
 
 import math
 
+import numpy as np
+
 from ..records import Reason, Stop
 
-#: It is left alone for this share of its predicted steps, since a forecast may be that far off, and for a few
-#: in any case.
-GRACE, LEAST_STEPS = 1.5, 10
+#: A method is left alone for this share of the next one's time, which is then what a hopeless trial costs.
+TRIAL = 1 / 12
+
+
+class Outrun(Stop):
+    """The method converges, but too slowly. So this says nothing against the equation."""
 
 
 class Watchdog:
-    """It counts steps and reads no clock, so all ranks agree."""
+    """It counts work in steps and reads no clock, so all ranks agree."""
 
-    def __init__(self, steps: float, seconds: float, seconds_of_next: float) -> None:
-        self._grace = max(GRACE * steps, LEAST_STEPS)
-        self._affordable = steps * seconds_of_next / seconds
-        self._best: list[float] = []
+    def __init__(self, affordable: float, least: float = 0.0, reach: float = 0.0) -> None:
+        """The next method takes as long as `affordable` steps. No rate is trusted before the `least` steps.
 
-    def look(self, estimate: float, target: float) -> None:
-        self._best.append(min([estimate, *self._best[-1:]]))
-        steps, best = len(self._best), self._best[-1]
-        if steps < self._grace or best <= target:
+        Until they have crossed the matrix's graph, in `reach` steps, products may gain only a power of their number.
+        """
+        self.affordable, self._grace, self._reach = affordable, max(TRIAL * affordable, least), reach
+        self._steps: list[float] = []
+        self._gaps: list[float] = []
+
+    def look(self, estimate: float, target: float, steps: float = 1.0) -> None:
+        """After so many more steps."""
+        done = steps + (self._steps[-1] if self._steps else 0.0)
+        gap = min([math.log(max(estimate / target, 1.0)), *(self._gaps[-1:] or [-math.log(np.finfo(float).tiny)])])
+        self._steps.append(done)
+        self._gaps.append(gap)
+        if done < self._grace or not gap or self._steps[0] > done / 2:
             return
-        gain_per_step = math.log(self._best[steps // 2] / best) / (steps - steps // 2)
-        if gain_per_step * self._affordable < math.log(best / target):
-            raise Stop(Reason.STAGNATED, "it converges much more slowly than predicted")
+        gain = float(np.interp(done / 2, self._steps, self._gaps)) - gap
+        halves = gap / gain if gain else math.inf
+        at_this_rate, as_a_power = halves * done / 2, done * 2 ** min(halves, 64)
+        if max(at_this_rate, min(as_a_power, self._reach) - done) > self.affordable:
+            raise Outrun(Reason.STAGNATED, "it converges too slowly")

@@ -9,7 +9,7 @@ from support import dense, dense_lyapunov, dense_sylvester, random_block, second
 from distkrylov import solve_lyapunov, solve_sylvester
 from distkrylov.api.inputs import build_equation
 from distkrylov.krylov.extended import ExtendedSpace
-from distkrylov.krylov.panels import PanelSpace
+from distkrylov.krylov.short import ShortSpace
 from distkrylov.krylov.space import PolynomialSpace
 from distkrylov.krylov.windowed import WindowedSpace
 from distkrylov.linalg.small_adi import solve_by_adi
@@ -29,13 +29,18 @@ def grown(backend, inputs, kind, steps, columns=40, norm="fro"):
     spaces = [kind(side, run.budget, columns, *[run.options] * (kind is ExtendedSpace)) for side in run.problem.sides]
     starts = [space.start(rows) for space, rows in zip(spaces, run.problem.equation.factors, strict=True)]
     for space in spaces * steps:
-        space.step()
+        if space.width:
+            space.step()
+    for space in spaces:
+        space.settle(1.0)
     bases = [s.side.layout.gather(s.expand(np.eye(s.size), s.size).columns[:, : s.size]) for s in spaces]
     return run.problem, spaces, starts, bases
 
 
 @pytest.mark.parametrize("drift", [0.0, 0.4])
-@pytest.mark.parametrize(("kind", "columns"), [(PolynomialSpace, 40), (ExtendedSpace, 40), (WindowedSpace, 7)])
+@pytest.mark.parametrize(
+    ("kind", "columns"), [(PolynomialSpace, 40), (ExtendedSpace, 40), (ShortSpace, 40), (WindowedSpace, 7)]
+)
 def test_arnoldi_relation(backend, dtype, kind, columns, drift):
     if kind is ExtendedSpace and not backend.can_factor:
         pytest.skip("this PETSc has no parallel direct solver")
@@ -44,8 +49,7 @@ def test_arnoldi_relation(backend, dtype, kind, columns, drift):
     assert space.closed == (24 if kind is ExtendedSpace else 12)
     np.testing.assert_allclose(A @ V[:, : space.closed], V @ space.relation, atol=1e-10)
     np.testing.assert_allclose(V[:, :2] @ start, C, atol=1e-12)
-    if kind is not WindowedSpace or not drift:
-        np.testing.assert_allclose(star(V) @ V, np.eye(space.size), atol=1e-10)
+    np.testing.assert_allclose(star(V) @ V, np.eye(space.size), atol=1e-10)  # the sketch of so few rows is exact
 
 
 @pytest.mark.parametrize(("norm", "order"), NORMS)
@@ -105,23 +109,6 @@ def test_psd_option_certifies_the_projected_solution(comm):
     assert x.core.diagonal().min() > 0
     assert la.norm(A @ X + X @ A.T + C @ C.T) / la.norm(C.T @ C) == pytest.approx(x.residual)
     assert x.residual <= 1e-3
-
-
-@pytest.mark.parametrize("distinct", [70, 5], ids=["regular", "breakdown inside a panel"])
-def test_panels_give_the_fully_orthogonalised_relation(backend, dtype, distinct):
-    cell = random_block(distinct, distinct, dtype) - 30 * np.eye(distinct)
-    A, C = sp.block_diag([cell] * (70 // distinct), format="csr"), random_block(70, 2, dtype)
-    run = Run(Problem(build_equation(backend, {"A": A, "C": C}), "fro", Stats()), Options(), Journal(), Clock(None))
-    space = PanelSpace(run.problem.sides[0], run.budget, 50)
-    space.start(run.problem.equation.factors[0])
-    for _ in range(20):
-        if space.width:
-            space.step()
-    space.settle()
-    V = space.side.layout.gather(space.peek(np.eye(space.size, dtype=backend.dtype)))
-    assert space.closed == min(40, 2 * distinct)
-    np.testing.assert_allclose(A @ V[:, : space.closed], V @ space.relation, atol=1e-9)
-    np.testing.assert_allclose(star(V) @ V, np.eye(space.size), atol=1e-7)
 
 
 @pytest.mark.parametrize("full", [False, True])

@@ -10,7 +10,7 @@ from petsc4py import PETSc
 
 from ...errors import InputError
 from ..backend import Backend
-from ..layout import Layout
+from ..layout import Layout, sparse_rows
 from ..operator import Operator
 from .views import dense_frame, local_rows, place
 
@@ -81,7 +81,7 @@ class MatOperator(PetscOperator):
 
     def rows(self) -> sp.csr_matrix:
         if self._dense:
-            return sp.csr_matrix(local_rows(self.mat))
+            return sparse_rows(local_rows(self.mat))
         starts, columns, values = self.mat.getValuesCSR()
         return sp.csr_matrix((values, columns, starts), shape=(self.layout.local_size, self.layout.size))
 

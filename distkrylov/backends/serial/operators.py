@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from ...errors import InputError
-from ..layout import Layout
+from ..layout import Layout, sparse_rows
 from ..operator import Operator
 
 
@@ -39,7 +39,7 @@ class Matrix(Operator):
         return Matrix(self.layout, matrix.tocsr().sorted_indices() if sp.issparse(matrix) else matrix)
 
     def rows(self) -> sp.csr_matrix:
-        return sp.csr_matrix(self._matrix)
+        return sp.csr_matrix(self._matrix) if self.is_sparse else sparse_rows(self._matrix)
 
     def release(self) -> None:
         del self._matrix

@@ -7,6 +7,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+import scipy.linalg as la
 import scipy.sparse as sp
 
 from ...kernels.team import current
@@ -44,6 +45,8 @@ def superlu(A: Operator) -> Solver:
 def superlu_of(backend: Backend, rows: sp.csr_matrix) -> Solver:
     from scipy.sparse.linalg import splu  # slow to import, and the polynomial methods never need it
 
+    if 2 * rows.nnz > rows.shape[0] ** 2:  # so an array takes little more memory, and a sixth of the time
+        return Function(backend, _dense_lu(rows.toarray(order="F")))
     matrix = rows.tocsc()
     diagonal = abs(matrix.diagonal())
     # An ordering of A + Aᵀ halves the fill of PDE matrices, but only if the pivots stay on the diagonal.
@@ -64,6 +67,13 @@ def superlu_of(backend: Backend, rows: sp.csr_matrix) -> Solver:
         raise Stop(Reason.INNER_SOLVE, f"the LU factorisation {cause} ({error})") from None
     except MemoryError:
         raise Stop(Reason.INNER_SOLVE, "the LU factorisation ran out of memory") from None
+
+
+def _dense_lu(matrix: np.ndarray) -> Callable[[np.ndarray, str], np.ndarray]:
+    factors, pivots, zero_pivot = la.get_lapack_funcs("getrf", (matrix,))(matrix, overwrite_a=True)
+    if zero_pivot:
+        raise SingularMatrix(Reason.INNER_SOLVE, "the LU factorisation found a singular matrix")
+    return lambda B, trans: la.lu_solve((factors, pivots), B, "NTH".index(trans), check_finite=False)
 
 
 def _by_panels(solve: Callable[[np.ndarray, str], np.ndarray], B: np.ndarray, trans: str) -> np.ndarray:
