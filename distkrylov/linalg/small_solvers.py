@@ -48,7 +48,7 @@ def _by_diagonalisation(matrices: list[np.ndarray]) -> DenseSolver:
 
 
 def _bartels_stewart(matrices: list[np.ndarray]) -> DenseSolver:
-    forms = [la.schur(H, check_finite=False) for H in matrices]
+    forms = [_schur(H) for H in matrices]
     (S, U), (T, V) = forms[0], forms[-1]
 
     def solve(F: np.ndarray) -> np.ndarray:
@@ -57,6 +57,13 @@ def _bartels_stewart(matrices: list[np.ndarray]) -> DenseSolver:
         return U @ Y @ adjoint(V)
 
     return DenseSolver(solve, [_eigenvalues(form) for form, _ in forms])
+
+
+def _schur(H: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    if not is_hermitian(H):
+        return la.schur(H, check_finite=False)
+    values, vectors = np.linalg.eigh(hermitian_part(H))
+    return np.diag(values).astype(H.dtype), vectors
 
 
 def _eigenvalues(T: np.ndarray) -> np.ndarray:

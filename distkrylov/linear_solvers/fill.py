@@ -34,7 +34,9 @@ class Fill:
 
     def entries_at(self, separator: float) -> float:
         # The levels of the dissection add up to some 16 top blocks, and the leaves to 30 entries a row.
-        return min(self.rows**2 / 2, 16 * separator**2 + 30 * self.rows)
+        # A long and thin graph does better as a band.
+        band = (10 + separator / PEAK_OVER_MEAN) * self.rows
+        return min(self.rows**2 / 2, 16 * separator**2 + 30 * self.rows, band)
 
     @property
     def cheap(self) -> bool:

@@ -60,12 +60,12 @@ class Task:
     def polynomial(self) -> Forecast:
         """Two-pass. Its steps are only those that cross the graph: how many it needs shows once it runs."""
         steps = (0.6 * self.diameter + (0 if self.hermitian else 70)) * self.depth
-        column = 0.0
+        step = 0.0
         for side, own in zip(self.sides, self.own, strict=True):
             product = self._shared((1e-8 + 1.5e-9 * _entries_per_row(side)) * side.layout.size)
             mass = 0.0 if not own.E else 2 * self._solve if side.can_factor_cheaply else MASS_STEPS * product
-            column += product * (1 if side.hermitian and not own.E else 2) + mass  # a sketch, and a wider window
-        step = column * self.load / self.depth + 2e-4 * len(self.sides)
+            passes = 1 if side.hermitian and not own.E else 2  # a sketch, and a wider window
+            step += (passes * product + mass) * self.load / self.depth + 2e-4 * passes**2
         return Forecast(steps * step + self._finish(), steps, fixed_seconds=self._finish())
 
     def extended(self) -> Forecast:
@@ -85,6 +85,7 @@ class Task:
 
     def factored_adi(self) -> Forecast:
         steps = (6 + 3 * math.log(self.diameter)) * (1.3 if self.has_mass else 1) * self.depth
+        steps *= 1 + 2 * max(side.of_A.skewness for side in self.sides)  # a shift gains less off the real axis
         shifts = max(4.0, steps / 1.3 / max(side.fill.cost_in_solves for side in self.sides) ** 0.5)
         columns = steps * self.width
         seconds = shifts * self._factor + columns * (self._solve + self._shared(3e-8 * self._rows)) + self._finish()
@@ -100,7 +101,8 @@ class Task:
             column = (4e-7 + 8e-8 * entries) * math.log(self.diameter) * roughness * self.depth
             work += side.layout.size * (4e-7 * entries + self.width * column)
         vectors = self.width * (7 if self.hermitian else 14)
-        return Forecast(0.005 * steps + self._shared(work, COMPILED_MULTIGRID) + self._finish(), steps, vectors=vectors)
+        overhead = 0.001 * steps * math.log(self.diameter)  # on each level
+        return Forecast(overhead + self._shared(work, COMPILED_MULTIGRID) + self._finish(), steps, vectors=vectors)
 
     def dense(self) -> Forecast:
         per_cube = 3e-8 if self.sides[0].loop else 2.5e-9 if self.hermitian else 6e-9

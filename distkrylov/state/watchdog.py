@@ -39,5 +39,7 @@ class Watchdog:
         gain = float(np.interp(done / 2, self._steps, self._gaps)) - gap
         halves = gap / gain if gain else math.inf
         at_this_rate, as_a_power = halves * done / 2, done * 2 ** min(halves, 64)
+        if done < self._reach <= self.affordable:  # the rate may yet double, and it is cheap to see
+            at_this_rate /= 2
         if max(at_this_rate, min(as_a_power, self._reach) - done) > self.affordable:
             raise Outrun(Reason.STAGNATED, "it converges too slowly")

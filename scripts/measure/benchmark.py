@@ -8,9 +8,11 @@ import subprocess
 import sys
 import tempfile
 from pathlib import Path
+from statistics import geometric_mean
 from typing import Any
 
 import numpy as np
+from families import FAMILIES
 from runs import measure, median_run, solve
 from scipy.io import savemat
 
@@ -192,6 +194,11 @@ def choice(args: argparse.Namespace) -> None:
         row = {"problem": name, "auto": chosen, "seconds": auto["seconds"]}
         rows.append(row | ({"best_by_hand": best, "ratio": auto["seconds"] / runs[best]["seconds"]} if best else {}))
     show("auto against the best method, on one rank", rows)
+    for ranks, where in ((1, "embedded"), (2, "on 2 ranks")):
+        races = {name: measure(HERE / "race.py", name, args.repeats, ranks=ranks) for name in FAMILIES}
+        rows = [{"family": name} | {k: v for k, v in race.items() if k != "wall_seconds"} for name, race in races.items()]
+        mean = geometric_mean(race["ratio"] for race in races.values() if "ratio" in race)
+        show(f"Other kinds of equation, {where}: a ratio of {mean:.2f} in the geometric mean", rows)
 
 
 def order(args: argparse.Namespace) -> None:

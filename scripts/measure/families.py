@@ -2,12 +2,11 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 from distkrylov import heat_model
 
@@ -22,9 +21,9 @@ class Family:
     E: Any = None
     #: Whether a factorisation ends in reasonable time, since none can be stopped.
     can_factor: bool = True
-
-    def matrix_free(self) -> Family:
-        return replace(self, A=aslinearoperator(self.A), can_factor=False)
+    #: Whether the solver gets only products, and the K and B of a term -K B* in those with A.
+    is_matrix_free: bool = False
+    feedback: tuple[np.ndarray, ...] = ()
 
 
 def along(line: Any, axis: int, shape: tuple[int, ...]) -> sp.csr_matrix:
@@ -85,15 +84,10 @@ def membrane(n: int, damping: float) -> sp.csr_matrix:
     return sp.bmat([[None, identity], [-K, -damping * (identity + K)]], "csr")
 
 
-def under_feedback(A: sp.csr_matrix, gain: float) -> LinearOperator:
+def under_feedback(A: sp.csr_matrix, gain: float) -> Family:
     """Two eigenvalues lie `gain` times as far out as the others reach."""
     B = np.linalg.qr(np.random.default_rng(6).standard_normal((A.shape[0], 2)))[0]
-    K = gain * abs(A).sum(axis=1).max() * B
-
-    def product(M: Any, x: np.ndarray) -> np.ndarray:
-        return M @ x - K @ (B.T @ x)
-
-    return LinearOperator(A.shape, lambda x: product(A, x), lambda x: product(A.T, x), dtype=float)
+    return Family(A, 2, is_matrix_free=True, feedback=(gain * abs(A).sum(axis=1).max() * B, B))
 
 
 def grains(edges: int) -> np.ndarray:
@@ -107,10 +101,10 @@ def elements(n: int, columns: int) -> Family:
 
 FAMILIES = {
     "vortex": lambda: Family(flow((200, 200), vortex, 5e-3), 2),
-    "vortex, matrix-free": lambda: Family(flow((160, 160), vortex, 5e-3), 1).matrix_free(),
+    "vortex, matrix-free": lambda: Family(flow((160, 160), vortex, 5e-3), 1, is_matrix_free=True),
     "duct": lambda: Family(flow((90, 30, 30), duct, 2e-3, upwind=True), 2, can_factor=False),
     "two flows": lambda: Family(flow((30,) * 3, duct, 2e-2), 2, flow((120, 120), vortex, 1e-2), can_factor=False),
-    "feedback": lambda: Family(under_feedback(flow((32,) * 3, duct, 5e-2), 30), 2, can_factor=False),
+    "feedback": lambda: under_feedback(flow((32,) * 3, duct, 5e-2), 30),
     "square": lambda: Family(diffusion(350, 350), 2),
     "reaction": lambda: Family(diffusion(500, 500) - 2e4 * sp.identity(500**2), 2),
     "strip": lambda: Family(diffusion(4000, 20), 1),

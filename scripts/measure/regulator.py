@@ -11,6 +11,7 @@ import time
 
 import numpy as np
 import scipy.linalg as la
+from shells import Shell
 
 import distkrylov
 from distkrylov.problems.stencils import convection_diffusion_rows, wind_a
@@ -53,17 +54,6 @@ def rail(solver, path, tol=TOL):
     Z, core = solve(A, E, B, C)
     figures = {"seconds": time.perf_counter() - started, "peak_rss_bytes": peak_resident_bytes(), "rank": len(core)}
     print(json.dumps(figures | {"residual": riccati_residual(A, B, C, E, Z, core)}))
-
-
-class Shell:
-    def __init__(self, mat):
-        self.mat = mat
-
-    def mult(self, _, x, y):
-        self.mat.mult(x, y)
-
-    def multTranspose(self, _, x, y):
-        self.mat.multTranspose(x, y)
 
 
 def free(kind, n):
