@@ -61,7 +61,7 @@ class Refinement:
             is_first = not run.iterate.solution.rank
             with run.problem.backend.stage(run.method):
                 stop = self._first_step() or self._refine()
-            self.stop = stop = self._explained(stop) if stop and not isinstance(stop, Outrun) else stop
+            self.stop = stop = self._explained(stop) if stop and not self._is_own_fault(stop) else stop
             if stop and stop.reason is Reason.INNER_SOLVE and not run.next_method and run.problem.is_singular:
                 self._plan[1:] = auto.without_inverse(run)
             if stop is None or stop.reason in FINAL or not self._has_successor(stop):
@@ -89,6 +89,11 @@ class Refinement:
     def _first_step(self) -> Stop | None:
         """Anything that a method must do before it works on the residual."""
         return None
+
+    def _is_own_fault(self, stop: Stop) -> bool:
+        """Then the next method tells more cheaply than a search whether the equation is singular."""
+        is_multigrid = stop.reason is Reason.INNER_SOLVE and self._plan[0].multigrid and len(self._plan) > 1
+        return is_multigrid or isinstance(stop, Outrun)
 
     def _explained(self, stop: Stop) -> Stop:
         is_singular = self._may_be_singular(stop) and has_no_solution(self.run.problem, self.run.iterate, self.options)

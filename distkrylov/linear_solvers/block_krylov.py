@@ -16,7 +16,7 @@ from ..records import Reason, Stop
 MAX_STEPS = 20_000
 #: GMRES with fewer blocks than this crawls, so a wide right-hand side is split instead.
 GMRES_BLOCKS = 10
-#: CG's residual may rise at first, so a preconditioner gets these steps before it is judged.
+#: CG's residual may rise at first, so a preconditioner gets these steps, and is judged from that peak.
 TRIAL_STEPS = 15
 
 
@@ -172,7 +172,8 @@ class BlockKrylov(Solver):
         def judge() -> bool:
             steps, done = len(self._norms) - 1, bool(np.all(norms <= goal))
             if not done and self.slowest_rate < 1 and steps >= TRIAL_STEPS:
-                rate = (min(self._norms) / self._norms[0]) ** (1 / steps)
+                peak = int(np.argmax(self._norms))
+                rate = (min(self._norms[peak:]) / self._norms[peak]) ** (1 / steps)
                 if not rate <= self.slowest_rate:
                     raise Stop(
                         Reason.INNER_SOLVE, f"the preconditioner gains too little: a factor of {rate:.2f} a step"

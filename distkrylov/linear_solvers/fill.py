@@ -15,6 +15,8 @@ from ..runtime.meter import phase
 PEAK_OVER_MEAN = 2.2
 #: A search across ranks costs a message a level, and every rank holds its front. Beyond these it is extrapolated.
 MOST_LEVELS, WIDEST_FRONT = 400, 100_000
+#: A small matrix gets a level for so many rows, down to a quarter of those, or the search would outlast its solve.
+ROWS_PER_LEVEL = 400
 
 
 @dataclass(frozen=True)
@@ -35,8 +37,7 @@ class Fill:
     def entries_at(self, separator: float) -> float:
         # The levels of the dissection add up to some 16 top blocks, and the leaves to 30 entries a row.
         # A long and thin graph does better as a band.
-        band = (10 + separator / PEAK_OVER_MEAN) * self.rows
-        return min(self.rows**2 / 2, 16 * separator**2 + 30 * self.rows, band)
+        return min(self.rows**2 / 2, 16 * separator**2 + 30 * self.rows, (10 + separator) * self.rows)
 
     @property
     def cheap(self) -> bool:
@@ -55,6 +56,8 @@ def estimate_fill(A: Operator, E: Operator | None) -> Fill:
     with phase("setup"):
         # A mass matrix mostly has all of A's couplings. A search on both is only needed if one falls apart.
         counts = layout.group.sum([float(M.entries or 0) if M else 0.0 for M in (A, E)])
+        if counts.max() > layout.size**2 / 2:  # a search would read all of it, to find two levels
+            return Fill(layout.size, layout.size, 2, float(counts[0]), float(counts.max()))
         graph = (E if E and counts[1] >= counts[0] else A).rows()
         reached, levels = _search(graph) if layout.group.size == 1 else _search_together(layout, graph)
         if reached < layout.size / 2 and (E or layout.group.size > 1):
@@ -71,15 +74,18 @@ def _search_together(layout: Layout, rows: sp.csr_matrix) -> tuple[float, float]
     group, degrees = layout.group, np.diff(rows.indptr)
     own = (int(degrees.max()), -layout.start - int(np.argmax(degrees))) if len(degrees) else (-1, 0)
     start = -max(group.allgather(own))[1]
+    most_levels = np.clip(layout.size / ROWS_PER_LEVEL, MOST_LEVELS / 4, MOST_LEVELS)
     for _ in range(2):  # the first search ends at the edge of the graph
         unseen, front, sizes = np.ones(layout.local_size, bool), np.array([start]), [0]
-        while len(sizes) <= MOST_LEVELS and len(front) <= WIDEST_FRONT:
+        while len(sizes) <= most_levels and len(front) <= WIDEST_FRONT:
             mine = front[(front >= layout.start) & (front < layout.stop)] - layout.start
             mine = np.unique(mine[unseen[mine]])
             unseen[mine] = False
-            near = rows[mine].indices
-            local = (near >= layout.start) & (near < layout.stop)
-            near = np.unique(np.concatenate([near[~local], near[local][unseen[near[local] - layout.start]]]))
+            ends = degrees[mine].cumsum()  # rows[mine] would take most of a level's time
+            near = rows.indices[np.arange(ends[-1:].sum()) + (rows.indptr[mine + 1] - ends).repeat(degrees[mine])]
+            own_rows = near - layout.start
+            is_far = (own_rows < 0) | (own_rows >= len(unseen))
+            near = np.unique(near[is_far | unseen.take(own_rows, mode="clip")] if len(near) else near)
             counts, lasts, fronts = zip(*group.allgather((len(mine), mine[-1:] + layout.start, near)), strict=True)
             if not sum(counts):
                 break

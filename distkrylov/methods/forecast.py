@@ -101,7 +101,7 @@ class Task:
             column = (4e-7 + 8e-8 * entries) * math.log(self.diameter) * roughness * self.depth
             work += side.layout.size * (4e-7 * entries + self.width * column)
         vectors = self.width * (7 if self.hermitian else 14)
-        overhead = 0.001 * steps * math.log(self.diameter)  # on each level
+        overhead = 0.001 * steps * math.log(self.diameter) * len(self.sides)  # on each level
         return Forecast(overhead + self._shared(work, COMPILED_MULTIGRID) + self._finish(), steps, vectors=vectors)
 
     def dense(self) -> Forecast:
@@ -119,12 +119,12 @@ class Task:
             (2e-3 + 5e-8 * _likely_entries(side) + 6e-11 * _likely_separator(side) ** 3) * _triangles(side)
             for side in self.sides
         )
-        return self._direct(seconds)
+        return self._direct(seconds, per_row=8e-6)
 
     @property
     def _solve(self) -> float:
         """One column on each side."""
-        return self._direct(sum(1.2e-9 * _likely_entries(side) * _triangles(side) for side in self.sides))
+        return self._direct(sum(1.2e-9 * _likely_entries(side) * _triangles(side) for side in self.sides), per_row=6e-7)
 
     @property
     def _factor_bytes(self) -> float:
@@ -138,9 +138,9 @@ class Task:
     def _shared(self, seconds: float, compiled: float = COMPILED) -> float:
         return seconds * (compiled if self.compiled else 1) / self.ranks**0.7
 
-    def _direct(self, seconds: float) -> float:
-        """MUMPS on two ranks takes twice as long as the serial packages on one, and gains slowly from more."""
-        return seconds if self.ranks == 1 else 3 * seconds / self.ranks**0.5
+    def _direct(self, seconds: float, per_row: float) -> float:
+        """MUMPS on two ranks takes as long as the serial packages on one, and more for its many tiny fronts."""
+        return seconds if self.ranks == 1 else (seconds + per_row * self._rows) * (2 / self.ranks) ** 0.5
 
 
 def _digits(sizes: np.ndarray, tol: float) -> float:

@@ -39,6 +39,8 @@ def restart_loop(
     the largest first.
     """
     problem, iterate = run.problem, run.iterate
+    if _is_done(run):  # another method has left a finished checkpoint
+        return
     with ExitStack() as stack:
         spaces = [stack.enter_context(make_space(side)) for side in problem.sides]
         columns = min(space.columns for space in spaces)
@@ -62,9 +64,7 @@ def restart_loop(
                 stop = stop or at_end(run)
             _update(run, cycle, spaces, widest, last=met or stop is not None, met=met)
             if not done and not stop:
-                done = (
-                    iterate.residual is not None and problem.form.size(iterate.residual.core) <= iterate.account.target
-                )
+                done = _is_done(run)
                 stop = None if done else run.requests.pending if met else _obstacle(run, estimates)
             if done or stop or problem.loop or run.options.checkpoint:
                 _add_waiting(run)
@@ -78,6 +78,11 @@ def restart_loop(
             else:
                 run.journal.stats.restarts += 1
             residual = iterate.narrowed_residual(widest)
+
+
+def _is_done(run: Run) -> bool:
+    residual = run.iterate.residual
+    return residual is not None and run.problem.form.size(residual.core) <= run.iterate.account.target
 
 
 def _update(run: Run, cycle: Cycle, spaces: Sequence[PolynomialSpace], widest: int, last: bool, met: bool) -> None:

@@ -84,7 +84,7 @@ def test_complex_shifts_on_real_data(comm):
     assert relative_error(x.feedback, dense_regulator(A, *ports(40))[1]) < 1e-7
 
 
-def test_panels_and_two_passes_find_the_same_feedback(comm):
+def test_restarts_and_two_passes_find_the_same_feedback(comm):
     A, (B, C) = -convection_diffusion_rows(22, wind_a, 0, 22**3), ports(22**3)
     first, second = (solve_riccati(A, B, C, method=m, mem_max=132, comm=comm) for m in ("restarted", "two-pass"))
     assert (

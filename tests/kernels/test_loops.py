@@ -85,6 +85,29 @@ def test_combination(crew, rows, count, width, mode, seed):
     np.testing.assert_allclose(target, expected, atol=1e-11)
 
 
+@given(ROWS, st.one_of(WIDTHS, st.just(400)), WIDTHS, st.booleans(), SEEDS)
+def test_combination_with_a_staircase_of_zeros(crew, rows, count, width, adds, seed):
+    rng = np.random.default_rng(seed)
+    X, target = block(rng, rows, count), block(rng, rows, width)
+    first, last = np.sort(rng.integers(-count // 2, count + count // 2 + 1, (2, width)), axis=0)
+    index = np.arange(count)[:, None]
+    coefficients = block(rng, count, width) * ((np.sort(first) <= index) & (index < np.sort(last)))
+    expected = X @ coefficients + adds * target
+    Pass(crew, rows).combine([X], coefficients, target, adds).run()
+    np.testing.assert_allclose(target, expected, atol=1e-11)
+
+
+@given(ROWS, WIDTHS, st.integers(0, 2**40), st.tuples(*[st.sampled_from([1, 7, 512, 1081])] * 2), SEEDS)
+def test_fold_of_a_combination(crew, rows, width, first_row, periods, seed):
+    rng = np.random.default_rng(seed)
+    X, coefficients, out = block(rng, rows, 3), block(rng, 3, width), block(rng, rows, width)
+    signs, expected = rng.choice(np.int8([-1, 1]), rows), [np.zeros((period, width)) for period in periods]
+    for ring in expected:
+        np.add.at(ring, (first_row + np.arange(rows)) % len(ring), signs[:, None] * X @ coefficients)
+    rings = Pass(crew, rows).combine([X], coefficients, out).folded(out, signs, first_row, periods)
+    np.testing.assert_allclose(rings, np.vstack(expected), atol=1e-10)
+
+
 @given(ROWS, st.one_of(WIDTHS, st.just(210)), SEEDS)
 def test_triangle_keeps_each_column_to_its_own_accuracy(crew, rows, width, seed):
     rng = np.random.default_rng(seed)

@@ -11,6 +11,7 @@ from distkrylov.linalg.graded import graded_form
 from distkrylov.linalg.gram_schmidt import Basis
 from distkrylov.linalg.running_sum import Correction, RunningSum
 from distkrylov.linalg.small_solvers import dense_solver, generalized_solver
+from distkrylov.linalg.staircase import staircase
 from distkrylov.linalg.symmetry import Form
 from distkrylov.linalg.tall import combine, probe_vector
 from distkrylov.linalg.tsqr import tsqr
@@ -132,3 +133,25 @@ def test_graded_form_keeps_every_entry_to_its_own_size(backend, dtype, hermitian
     )
     for rows in matrix.factors:
         np.testing.assert_allclose(backend.group.sum(star(rows) @ rows), np.eye(matrix.rank), atol=1e-13)
+
+
+@pytest.mark.parametrize("dtype", [float, complex])
+@pytest.mark.parametrize("decades", [1, 12])
+@pytest.mark.parametrize("is_definite", [True, False])
+def test_generalized_dense_solver_is_stable_whatever_the_mass_matrix(dtype, decades, is_definite):
+    A, F, G = random_block(30, 30, dtype), random_block(30, 30, dtype, 1), graded(30, 30, dtype, decades / 2)
+    E = G @ star(G) if is_definite else graded(30, 30, dtype, decades)
+    Y = generalized_solver([(A, E)])(F)
+    assert la.norm(A @ Y @ star(E) + E @ Y @ star(A) + F) <= 1e-13 * la.norm(A) * la.norm(Y) * la.norm(E)
+
+
+@pytest.mark.parametrize("dtype", [float, complex])
+@pytest.mark.parametrize("hermitian", [True, False])
+def test_a_staircase_keeps_the_matrix_and_zeroes_what_late_steps_do_not_reach(dtype, hermitian):
+    powers = (np.linspace(0.05, 0.97, 30) ** np.arange(300)[:, None]) * random_block(1, 30, dtype)
+    Y = powers @ star(powers if hermitian else powers * np.arange(30))
+    kept = Form(hermitian, "fro").truncate(Y, 1e-9, 0.0)
+    bases, core, error = staircase(kept, 1e-7)
+    assert la.norm(bases[0] @ core @ star(bases[-1]) - Y) <= error + 1e-9 and error <= 1e-7
+    for U in bases:
+        assert la.norm(star(U) @ U - np.eye(len(core))) < 1e-13 and np.mean(U == 0) > 0.4

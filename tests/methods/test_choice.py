@@ -6,6 +6,7 @@ import scipy.sparse as sp
 from models import unit
 from scipy.sparse.linalg import aslinearoperator
 from support import (
+    dense_lyapunov,
     factored_residual,
     lyapunov_residual,
     need_direct_solver,
@@ -16,7 +17,7 @@ from support import (
     stable,
 )
 
-from distkrylov import Reason, heat_model, solve_lyapunov
+from distkrylov import Reason, heat_model, solve_lyapunov, solve_riccati
 from distkrylov.api.inputs import build_equation
 from distkrylov.backends.serial import backend as serial
 from distkrylov.methods import auto
@@ -24,7 +25,7 @@ from distkrylov.methods.forecast import Forecast, Task
 from distkrylov.records import Stats, Stop
 from distkrylov.state import budget
 from distkrylov.state.problem import Problem
-from distkrylov.state.watchdog import Watchdog
+from distkrylov.state.watchdog import Outrun, Watchdog
 
 
 def cube(line):
@@ -36,10 +37,11 @@ def cube(line):
     [
         (stable(100), {}, "dense"),
         (stable(100), {"mem_max": 50}, "two-pass"),
-        (stable(3000, drift=0), {}, "eksm"),
-        (stable(3000, drift=0), {"mem_max": 20}, "adi"),
-        (stable(3000), {}, "adi"),
-        (stable(3000, drift=0), {"E": sp.eye(3000) * 2}, "adi"),
+        (stable(3000), {}, "two-pass"),
+        (second_difference(3000), {}, "eksm"),
+        (second_difference(3000), {"mem_max": 20}, "adi"),
+        (second_difference(3000) + 1e-3 * sp.eye(3000, k=1) - 1e-3 * sp.eye(3000), {}, "adi"),
+        (second_difference(3000), {"E": sp.eye(3000) * 2}, "adi"),
         (aslinearoperator(stable(3000)), {}, "two-pass"),
         (aslinearoperator(stable(3000, shift=9)), {"mem_max": 2}, "restarted"),
         (cube(stable(26)), {}, "two-pass"),
@@ -48,7 +50,7 @@ def cube(line):
 )
 def test_auto_says_what_it_chose(coefficient, options, expected):
     x = solve_lyapunov(coefficient, random_block(coefficient.shape[0], 1), **options)
-    assert x.method == expected and x.notes[0].startswith(f"auto chose {expected}: ")
+    assert x.method == expected and x.notes[-1].startswith(f"auto chose {expected}: ")
     assert x.stats.peak_vectors <= x.settings["mem_max"]
 
 
@@ -88,8 +90,8 @@ def test_a_second_order_form_is_cheap_however_the_ranks_cut_it(comm):
     n = 30000
     K, identity = -second_difference(n), sp.identity(n)
     A, C = sp.bmat([[None, identity], [-K, -0.05 * (identity + K)]], "csr"), unit(2 * n, 40000)
-    x = solve_lyapunov(A, C, comm=comm, callback=lambda record: record.iteration >= 12, check=False)
-    assert (x.method, x.reason) == ("adi", Reason.CALLBACK) and len(x.notes) == 1
+    x = solve_lyapunov(A, C, comm=comm, callback=lambda record: record.iteration >= 12, inner="direct", check=False)
+    assert (x.method, x.reason) == ("adi", Reason.CALLBACK) and x.stats.factorizations
     assert lyapunov_residual(A, C, None, x) == pytest.approx(x.residual, rel=1e-6)
 
 
@@ -99,13 +101,12 @@ def test_a_wide_right_hand_side_goes_to_the_dense_solver(comm):
     assert x.method == "dense" and relative_error(x.to_dense(), -np.linalg.inv(A.toarray()) / 2) < 1e-12
 
 
-def test_the_residual_is_handed_on_when_a_method_stalls(monkeypatch):
-    monkeypatch.setattr(auto, "OVERRUN", 100)
-    stiff, block = second_difference(5000), random_block(5000, 2)
-    x = solve_lyapunov(stiff, block, mem_max=24)
-    assert x.method == "adi" and "eksm stopped" in x.notes[1]
-    assert factored_residual(stiff, stiff, block, block, x) <= 1e-6 and x.stats.peak_vectors <= 24
-    assert max(x.history.residuals[6:]) < 0.5  # it did not start again from zero
+def test_the_residual_is_handed_on_when_a_method_stalls():
+    stiff, block = second_difference(5000), random_block(5000, 1)
+    x = solve_lyapunov(stiff, block, mem_max=80, inner="direct")
+    assert x.method == "adi" and "eksm stopped" in x.notes[1] and "hands it on" in x.notes[1]
+    assert factored_residual(stiff, stiff, block, block, x) <= 1e-6 and x.stats.peak_vectors <= 80
+    assert max(x.history.residuals[-5:]) < 1e-3  # it did not start again from zero
 
 
 def test_multigrid_hands_over_within_a_few_steps_where_it_fails(comm):
@@ -130,24 +131,69 @@ def test_products_alone_are_given_up_when_they_fall_behind():
     assert x.history.cycle_ends[0] < 100 and lyapunov_residual(A, C, None, x) <= 1e-5
 
 
-def test_the_watchdog_weighs_what_is_left_against_the_next_method():
-    def steps_until_stopped(seconds_of_next):
-        watchdog = Watchdog(steps=10, seconds=1.0, seconds_of_next=seconds_of_next)
-        for step in range(1, 133):  # 0.9^132 < 1e-6
-            try:
-                watchdog.look(0.9**step, 1e-6)
-            except Stop:
-                return step
-        return None
+def steps_until_stopped(watchdog, residual):
+    for step in range(1, 2000):
+        try:
+            watchdog.look(residual(step), 1e-6)
+        except Outrun:
+            return step
+    return None
 
-    assert steps_until_stopped(5.0) == 15 and steps_until_stopped(20.0) is None
+
+def test_the_watchdog_weighs_what_is_left_against_the_next_method():
+    def steady(step):
+        return 0.9**step  # below 1e-6 from step 132
+
+    assert steps_until_stopped(Watchdog(120), steady) == 10 and steps_until_stopped(Watchdog(140), steady) is None
+    assert steps_until_stopped(Watchdog(100, least=20), steady) == 20
+    # Only what may yet speed up, after a crossing that is cheap, gets the benefit of the doubt.
+    assert steps_until_stopped(Watchdog(100, reach=50), steady) is None
+    assert steps_until_stopped(Watchdog(100, reach=5000), steady) == 9
+
+
+def test_a_network_of_small_diameter_keeps_its_products(comm):
+    """The graph promises a dozen steps. That it takes many more is no reason to stop."""
+    n = 5000
+    new = np.arange(1, n).repeat(3)
+    W = sp.csr_matrix((np.ones(len(new)), (new, (new * np.random.default_rng(0).random(len(new))).astype(int))), (n, n))
+    A, C = sp.csr_matrix(W + W.T - sp.diags((W + W.T) @ np.ones(n) + 0.01)), random_block(n, 2)
+    x = solve_lyapunov(A, C, comm=comm)
+    assert x.method == "two-pass" and len(x.notes) == 1 and lyapunov_residual(A, C, None, x) <= 1e-6
+
+
+def test_a_trial_that_fails_leaves_the_next_method_no_more_to_do():
+    A, C = second_difference(20_000), random_block(20_000, 1)
+    x, alone = solve_lyapunov(A, C, mem_max=30), solve_lyapunov(A, C, mem_max=30, method="adi")
+    assert "two-pass stopped" in x.notes[1] and "afresh" in x.notes[1]
+    assert (x.method, x.rank, x.stats.factorizations) == ("adi", alone.rank, alone.stats.factorizations)
+
+
+def test_a_mass_matrix_with_every_state_driven_goes_to_the_dense_solver():
+    model = heat_model(8)
+    x = solve_lyapunov(model.A, np.eye(512), E=model.E)
+    assert x.method == "dense" and relative_error(x.to_dense(), dense_lyapunov(model.A, np.eye(512), E=model.E)) < 1e-9
+
+
+def test_a_lightly_damped_regulator_goes_to_the_dense_solver():
+    K, identity = -second_difference(205), sp.identity(205)
+    A = sp.bmat([[None, identity], [-K, -0.01 * (identity + K)]], "csr")
+    x = solve_riccati(A, unit(410, 250), unit(410, 100).T)
+    assert x.method == "dense" and x.stats.iterations < 200
+
+
+@pytest.mark.parametrize("dtype", [float, complex])
+def test_a_full_matrix_is_factored_as_an_array(dtype):
+    A, C = random_block(80, 80, dtype) - 20 * np.eye(80), random_block(80, 2, dtype, 1)
+    for trans in (False, True):
+        x = solve_lyapunov(A, C, trans=trans, method="eksm", tol=1e-10)
+        assert x.stats.factorizations and relative_error(x.to_dense(), dense_lyapunov(A, C, trans=trans)) < 1e-9
 
 
 @pytest.mark.parametrize("method", ["adi", "restarted-eksm"])
 def test_a_named_method_takes_multigrid_if_its_factors_cannot_fit(comm, method, monkeypatch):
     need_multigrid(comm)
     monkeypatch.setattr(auto, "NEGLIGIBLE", 0.0)
-    monkeypatch.setattr(budget, "memory_share", lambda ranks: 16_000_000 // ranks)
+    monkeypatch.setattr(budget, "memory_share", lambda ranks: 12_000_000 // ranks)
     model = heat_model(14)
     x = solve_lyapunov(model.A, model.B, E=model.E, method=method, mem_max=120, comm=comm)
     assert x.method == method and "no factorisation can be had" in x.notes[0]

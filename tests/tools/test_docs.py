@@ -43,7 +43,7 @@ def test_controller_in_discrete_time():
 
 
 def test_scipy_matrix():
-    assert "auto chose eksm" in run_example("docs/tutorial.md", 0)
+    assert "auto chose adi" in run_example("docs/tutorial.md", 0)
 
 
 def test_matrix_free_operator_under_mpi(launcher):
