@@ -7,6 +7,7 @@ import numpy as np
 from ..equations.base import UNDRIVEN
 from ..methods import METHODS, auto
 from ..records import REQUESTS, Reason, Stop
+from ..runtime.machine import return_freed_memory
 from ..solution import is_far_from_psd, wrong_sign
 from ..state.run import Run
 from ..state.watchdog import Outrun
@@ -163,6 +164,8 @@ class Refinement:
                 stop = early
                 run.iterate.restore_best()
             run.budget.clear()
+            if run.journal.stats.restarts:  # or the certificate may fill an old solution's hole, beside the basis's
+                return_freed_memory()
             residual = self.certify()
             if residual <= self.tol and not (stop and stop.reason is Reason.SINGULAR):
                 return None

@@ -30,4 +30,4 @@ def two_pass(run: Run) -> None:
 
 
 def _rebuilds_fast(side: Side) -> bool:
-    return side.fuses and side.group.sum(side.A.entries or 0) <= FEW_ENTRIES * side.layout.size
+    return side.fuses and bool(side.group.sum(side.A.entries or 0) <= FEW_ENTRIES * side.layout.size)

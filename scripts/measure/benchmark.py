@@ -196,7 +196,9 @@ def choice(args: argparse.Namespace) -> None:
     show("auto against the best method, on one rank", rows)
     for ranks, where in ((1, "embedded"), (2, "on 2 ranks")):
         races = {name: measure(HERE / "race.py", name, args.repeats, ranks=ranks) for name in FAMILIES}
-        rows = [{"family": name} | {k: v for k, v in race.items() if k != "wall_seconds"} for name, race in races.items()]
+        rows = [
+            {"family": name} | {k: v for k, v in race.items() if k != "wall_seconds"} for name, race in races.items()
+        ]
         mean = geometric_mean(race["ratio"] for race in races.values() if "ratio" in race)
         show(f"Other kinds of equation, {where}: a ratio of {mean:.2f} in the geometric mean", rows)
 

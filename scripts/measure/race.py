@@ -25,7 +25,7 @@ def attempt(family: Family, method: str, most: float, comm: Any) -> tuple[float,
     C, D = (random.standard_normal((M.shape[0], family.columns)) for M in (A, A if B is None else B))
     if family.is_matrix_free:
         A, B = hidden(A, comm, family.feedback), None if B is None else hidden(B, comm)
-    options = dict(method=method, check=False, max_time=most, threads=1, comm=comm)
+    options = {"method": method, "check": False, "max_time": most, "threads": 1, "comm": comm}
     started = time.perf_counter()
     if B is None:
         x = distkrylov.solve_lyapunov(A, C, E=family.E, **options)

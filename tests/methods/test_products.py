@@ -75,9 +75,9 @@ def test_a_wide_right_hand_side_costs_products_in_proportion(comm, dtype, method
 
 def test_the_parts_that_wait_are_in_a_checkpoint(comm, shared_path):
     A, C = stable(2500), random_block(2500, 24)
-    options = dict(method="restarted", mem_max=400, comm=comm)
+    options = {"method": "restarted", "mem_max": 400, "comm": comm}
     whole = solve_lyapunov(A, C, **options).stats.iterations
-    options |= dict(checkpoint=shared_path / "c")
+    options |= {"checkpoint": shared_path / "c"}
     first = solve_lyapunov(A, C, callback=lambda record: record.iteration >= whole // 2, check=False, **options)
     x = solve_lyapunov(A, C, **options)
     assert first.reason is Reason.CALLBACK and 0.1 < first.residual < 0.9
