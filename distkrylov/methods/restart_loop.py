@@ -39,7 +39,7 @@ def restart_loop(
     the largest first.
     """
     problem, iterate = run.problem, run.iterate
-    if _is_done(run):  # another method has left a finished checkpoint
+    if _is_done(run) and iterate.estimate <= iterate.account.tol:  # another method has left a finished checkpoint
         return
     with ExitStack() as stack:
         spaces = [stack.enter_context(make_space(side)) for side in problem.sides]
