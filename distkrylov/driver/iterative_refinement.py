@@ -170,7 +170,12 @@ class Refinement:
             if residual <= self.tol and not (stop and stop.reason is Reason.SINGULAR):
                 return None
             misses.append(residual)
-            if stop and stop.reason is Reason.STAGNATED and self._at_rounding(residual):
+            if (
+                stop
+                and stop.reason is Reason.STAGNATED
+                and not isinstance(stop, Outrun)
+                and self._at_rounding(residual)
+            ):
                 stop = self._diagnose(residual)
             if stop := stop or self._lack_of_progress(misses) or run.restart_obstacle():
                 return stop

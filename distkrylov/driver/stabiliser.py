@@ -58,14 +58,15 @@ class Stabiliser:
         return not self.problem.continuous.sides[0].hermitian if self._energy else self._is_cleared
 
     def ways(self, for_search: bool) -> Iterator[Options]:
-        """To solve with shifts, best first. Where products were the fastest for X, they are for K's check too."""
+        """To solve with shifts, best first. Products that found X check K too, unless auto can factor cheaply."""
         run, side = self.run, self.problem.continuous.sides[0]
         if not self._is_large or run.method == "dense":
             return
         has_solver = side.pencil.has_entries or side.pencil.brings_solver
+        factors = run.method in auto.EXTENDED or (self.options.method == "auto" and side.can_factor_cheaply)
         if run.method == "adi" and (has_solver or not for_search):
             yield run.options
-        elif not (for_search or side.pencil.brings_solver or (has_solver and run.method in auto.EXTENDED)):
+        elif not (for_search or side.pencil.brings_solver or (has_solver and factors)):
             yield replace(self.options, inner="iterative", pc=None)
         if has_solver:
             rough = replace(self.options, tol=self.options.tol**0.5)

@@ -84,16 +84,14 @@ class Task:
         return harder.extended().steps
 
     def factored_adi(self) -> Forecast:
-        steps = (6 + 3 * math.log(self.diameter)) * (1.3 if self.has_mass else 1) * self.depth
-        steps *= 1 + 2 * max(side.of_A.skewness for side in self.sides)  # a shift gains less off the real axis
+        steps = (6 + 3 * math.log(self.diameter)) * (1.3 if self.has_mass else 1) * self._shifted_depth
         shifts = max(4.0, steps / 1.3 / max(side.fill.cost_in_solves for side in self.sides) ** 0.5)
         columns = steps * self.width
         seconds = shifts * self._factor + columns * (self._solve + self._shared(3e-8 * self._rows)) + self._finish()
-        seconds += steps * (0.004 if self.sides[0].loop else 0.002)  # choosing the shifts
-        return Forecast(seconds, steps, self._factor_bytes, self._factor)
+        return Forecast(seconds + steps * self._choosing_a_shift, steps, self._factor_bytes, self._factor)
 
     def multigrid_adi(self) -> Forecast:
-        steps, work = (6 + 2.5 * math.log(self.diameter)) * (1 if self.hermitian else 1.4) * self.depth, 0.0
+        steps, work = (6 + 2.5 * math.log(self.diameter)) * self._shifted_depth, 0.0
         for side in self.sides:
             entries, A = side.fill.shifted_entries / side.layout.size, side.of_A
             # Irregular meshes, jumps and convection each take more cycles for a digit.
@@ -101,12 +99,21 @@ class Task:
             column = (4e-7 + 8e-8 * entries) * math.log(self.diameter) * roughness * self.depth
             work += side.layout.size * (4e-7 * entries + self.width * column)
         vectors = self.width * (7 if self.hermitian else 14)
-        overhead = 0.001 * steps * math.log(self.diameter) * len(self.sides)  # on each level
+        overhead = steps * (self._choosing_a_shift + 0.001 * math.log(self.diameter) * len(self.sides))  # each level
         return Forecast(overhead + self._shared(work, COMPILED_MULTIGRID) + self._finish(), steps, vectors=vectors)
 
     def dense(self) -> Forecast:
         per_cube = 3e-8 if self.sides[0].loop else 2.5e-9 if self.hermitian else 6e-9
         return Forecast(per_cube * sum(float(side.layout.size) ** 3 for side in self.sides), 1)
+
+    @property
+    def _shifted_depth(self) -> float:
+        """A shift gains less off the real axis."""
+        return self.depth * (1 + 2 * max(side.of_A.skewness for side in self.sides))
+
+    @property
+    def _choosing_a_shift(self) -> float:
+        return 0.004 if self.sides[0].loop else 0.002
 
     @property
     def _rows(self) -> int:

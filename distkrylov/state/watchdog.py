@@ -30,6 +30,8 @@ class Watchdog:
 
     def look(self, estimate: float, target: float, steps: float = 1.0) -> None:
         """After so many more steps."""
+        if self._gaps[-1:] == [0.0]:  # it met its target, and has begun again from the true residual
+            self._steps, self._gaps = [], []
         done = steps + (self._steps[-1] if self._steps else 0.0)
         gap = min([math.log(max(estimate / target, 1.0)), *(self._gaps[-1:] or [-math.log(np.finfo(float).tiny)])])
         self._steps.append(done)

@@ -173,7 +173,9 @@ def judge(seed: int, largest: int = 600, **options: Any) -> tuple[str, str]:
     exact, blur = case.reference(x.feedback / units)
     error = worst_row(x.feedback, exact * units)
     details = f"{name}, {x.method}: {error:.1e} against {x.feedback_error:.1e}, known to {blur:.0e}"
-    return "right" if error <= x.feedback_error else "FURTHER OFF", details
+    if error <= x.feedback_error:
+        return "right", details
+    return "FURTHER OFF" if error > blur else "the reference does not settle", details
 
 
 def main() -> None:

@@ -146,6 +146,7 @@ def test_the_watchdog_weighs_what_is_left_against_the_next_method():
 
     assert steps_until_stopped(Watchdog(120), steady) == 10 and steps_until_stopped(Watchdog(140), steady) is None
     assert steps_until_stopped(Watchdog(100, least=20), steady) == 20
+    assert steps_until_stopped(Watchdog(120), lambda step: 1e-7 if step < 5 else 1e-5) == 14  # in a second round
     # Only what may yet speed up, after a crossing that is cheap, gets the benefit of the doubt.
     assert steps_until_stopped(Watchdog(100, reach=50), steady) is None
     assert steps_until_stopped(Watchdog(100, reach=5000), steady) == 9
