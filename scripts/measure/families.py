@@ -96,7 +96,7 @@ def grains(edges: int) -> np.ndarray:
 
 def elements(n: int, columns: int) -> Family:
     model = heat_model(n)
-    return Family(model.A, columns, E=model.E, can_factor=n < 25)
+    return Family(model.A, columns, E=model.E)
 
 
 FAMILIES = {

@@ -13,16 +13,16 @@ keep_blas_to_one_thread()
 
 from distkrylov.kernels.team import Team  # noqa: E402
 
-untimed, inside = Team.share, []
+untimed, inside = Team.each, []
 
 
-def timed(*arguments):
+def timed(*arguments, **keywords):
     started = time.perf_counter()
-    untimed(*arguments)
+    untimed(*arguments, **keywords)
     inside.append(time.perf_counter() - started)
 
 
-Team.share = timed
+Team.each = timed
 with contextlib.redirect_stdout(io.StringIO()) as output:
     run.main([*sys.argv[1:], "--json", "--quiet"])
 if output.getvalue():
