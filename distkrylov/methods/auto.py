@@ -143,6 +143,7 @@ def shifted_solves(sides: Sequence[Side], sizes: np.ndarray, options: Options, b
     if not _has_entries(sides):
         return [Choice("two-pass", "a coefficient is matrix-free")]
     task = Task(sides, sizes, options.tol**2)  # a factor needs twice the digits of its Gramian
+    task.prefers_exact = True
     # Products alone take several rounds from the start, and resolve fewer values. The graph tells only of diffusion.
     products = Choice("two-pass", forecast=replace(once := task.polynomial(), seconds=8 * once.seconds))
     diffuses = all(side.E is None and side.of_A.signed_diagonal for side in sides)

@@ -43,6 +43,9 @@ class Forecast:
 class Task:
     """An equation on assembled sides, as far as its cost goes. Collective."""
 
+    #: A reduction's bound includes the floor of inexact solves, so MUMPS is charged only what it takes on large fronts.
+    prefers_exact = False
+
     def __init__(self, sides: Sequence[Side], sizes: np.ndarray, tol: float, own: Sequence[Side] = ()) -> None:
         """`sizes` are the singular values of the right-hand side, and `tol` is relative to 1.
 
@@ -147,7 +150,8 @@ class Task:
 
     def _direct(self, seconds: float, per_row: float) -> float:
         """MUMPS on two ranks takes as long as the serial packages on one, and more for its many tiny fronts."""
-        return seconds if self.ranks == 1 else (seconds + per_row * self._rows) * (2 / self.ranks) ** 0.5
+        extra = seconds if self.prefers_exact else per_row * self._rows
+        return seconds if self.ranks == 1 else (seconds + extra) * (2 / self.ranks) ** 0.5
 
 
 def _digits(sizes: np.ndarray, tol: float) -> float:
