@@ -20,7 +20,7 @@ from ..systems.analysis import Answer, analyse
 from ..systems.dense_truncation import Request
 from .small_matrices import require_pair
 from .structure_input import first_order, in_units_of, model_of, recognised_model
-from .system_input import given_equations, regular_equations, sampling_time
+from .system_input import given_equations, regular_system, sampling_time
 
 
 def checked_reduction(order: Any, max_error: Any, band: Any, match_dc: Any, second_order: bool) -> Request:
@@ -68,8 +68,11 @@ def answer_to(
                 "a second-order model needs a second-order system in continuous time, whose inputs are forces: "
                 "make it with second_order_system, or read its M, D and K"
             )
-    equations, D = regular_equations(equations, D, note)
-    return analyse(equations, options, journals, clock, request, D, dt).answer(), journals
+    regular = regular_system(equations, journal.stats, note)
+    found = analyse(regular.equations, options, journals, clock, request, D + regular.through, dt).answer()
+    if found.model and regular.descriptor:
+        found.model.left, found.model.right = regular.descriptor.bases(found.model.left, found.model.right)
+    return found, journals
 
 
 def _by_projection(

@@ -13,15 +13,13 @@ from ..equations.base import Equation
 from ..equations.riccati import DiscreteRiccati, Riccati
 from ..errors import InputError
 from ..linalg.small_riccati import Cost, over_weight
-from ..linalg.tall import EPS, adjoint, inner
-from ..pencils.index_one import row_sizes
+from ..linalg.tall import EPS, adjoint
+from ..pencils.null_space import row_sizes
 from .inputs import PENCIL, build_equation, further_block, is_hermitian, require_agreement
 from .items import Adjoint, Distributed, shape_of
 from .small_matrices import hermitian, small_array
-from .system_input import Note, admit_complex, as_plant, sampling_time, with_regular_mass
+from .system_input import Note, admit_complex, regular_plant, sampling_time
 
-#: A feed-through below this share of its terms is rounding.
-NO_FEEDTHROUGH = 1e-10
 LEFT_OUT = "The cost is that of C x without it, as in the equation"
 AS_IN_LQR = "For lqr(A, B, Q, R), call solve_riccati(A, B, None, Q=Q, R=R)"
 #: An R is singular if, with a diagonal of ones, it has an eigenvalue below this for each input. In discrete time, where
@@ -52,12 +50,9 @@ def riccati_equation(backend: Backend, system: dict[str, Any], note: Note, trans
     inverse = la.solve_triangular(root, np.eye(width), lower=True)
     start, N = (_per_input(name, system.get(name), layout, width, note) for name in ("K0", "N"))
     _note_habits(system, given, width, note)
-    given, B, mass, passed = as_plant(given, B, note)
-    equation, direct = with_regular_mass(given, note)
+    regular, mass = regular_plant(given, B, note)
+    (B,), equation, passed = regular.equations[0].factors, regular.equations[1], regular.through
     is_dynamic = row_sizes(mass) > 0 if mass else np.ones(layout.local_size, bool)
-    if direct is not None:
-        through, terms = group.sum([inner(direct, B), inner(abs(direct), abs(B))])
-        passed = passed + through * (abs(through).max() > NO_FEEDTHROUGH * abs(terms).max())
     if passed.any():
         note(f"the constraints pass the input straight to the output, by up to {abs(passed).max():.2g}. {LEFT_OUT}")
     own_mass = None if mass is equation.masses[0] else mass

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numbers
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -13,11 +13,11 @@ import numpy as np
 from ..backends import Backend, Operator
 from ..equations.base import Equation
 from ..errors import InputError
-from ..linalg.tall import inner
+from ..pencils.descriptor import Descriptor, regularised
 from ..pencils.dirichlet import mended
-from ..pencils.index_one import regularised, row_sizes
+from ..pencils.null_space import zero_rows
 from ..pencils.pencil import Pencil
-from ..records import GRAMIANS
+from ..records import GRAMIANS, Stats
 from ..runtime.options import checked_number
 from .inputs import PENCIL, build_equation
 from .items import Adjoint, Distributed, shape_of
@@ -69,7 +69,11 @@ def admit_complex(backend: Backend, system: dict[str, Any]) -> None:
 
 def gramian_equation(backend: Backend, system: dict[str, Any], gramian: str, note: Note) -> Equation:
     """Collective."""
-    return with_regular_mass(_as_given(backend, system, gramian, note), note)[0]
+    equation = _as_given(backend, system, gramian, note)
+    if not (found := regularised(equation.pencils[0], equation.factors, equation.discrete, Stats(), note)):
+        return equation
+    found[0].release_solver()
+    return replace(equation, pencils=[found[0].pencil], factors=found[1].blocks)
 
 
 def given_equations(backend: Backend, system: dict[str, Any], note: Note) -> tuple[list[Equation], np.ndarray]:
@@ -83,47 +87,59 @@ def given_equations(backend: Backend, system: dict[str, Any], note: Note) -> tup
     return [inputs, outputs], D
 
 
-def regular_equations(equations: list[Equation], D: np.ndarray, note: Note) -> tuple[list[Equation], np.ndarray]:
-    """The same with a regular E, and with Dirichlet rows mended. Collective."""
+@dataclass
+class Regular:
+    """A system with a regular E, and with its Dirichlet rows mended."""
+
+    #: The first has B and the second C*.
+    equations: list[Equation]
+    #: What the constraints pass from input to output, and the way back to the given states.
+    through: np.ndarray
+    descriptor: Descriptor | None
+
+
+def regular_system(equations: list[Equation], stats: Stats, note: Note) -> Regular:
+    """Collective."""
     inputs, outputs = equations
-    given = inputs.pencils[0]
-    inputs, direct = with_regular_mass(_with_dirichlet_rows(inputs, outputs.factors[0], note), note)
-    if inputs.pencils[0] is not given:
-        outputs = replace(outputs, pencils=[_adjoint(inputs.pencils[0])])
-    return [inputs, outputs], D + _passed_through(outputs, direct)
+    return _regular(_with_dirichlet_rows(inputs, outputs.factors[0], note), outputs, inputs.pencils[0], stats, note)
 
 
-def as_plant(equation: Equation, B: np.ndarray, note: Note) -> tuple[Equation, np.ndarray, Operator | None, np.ndarray]:
-    """For a regulator's equation in A*, E* and C*, ahead of `with_regular_mass`, which does not see B. Collective.
+def regular_plant(equation: Equation, B: np.ndarray, note: Note) -> tuple[Regular, Operator | None]:
+    """For a regulator's equation in A*, E* and C*, which is the second of the result; and the E* of B* X E. Collective.
 
-    It mends Dirichlet rows, and takes the constraints that E has as zero rows without zero columns. Returns the
-    equation, B, the E* of the feedback B* X E, and what those constraints pass from input to output.
+    The constraints are looked for on the side where E shows more of them as zero rows.
     """
-    (given,), group = equation.pencils, equation.backend.group
-    if not (given.E and given.is_plain and given.assembled):
-        return equation, B, given.E, _passed_through(equation, None)
-    pencil, direct = _adjoint(given), None
-    plant = _with_dirichlet_rows(replace(equation, pencils=[pencil], factors=[B]), equation.factors[0], note)
-    if plant.pencils[0] is not pencil:
-        equation = replace(equation, pencils=[_adjoint(plant.pencils[0])])
-    mass = equation.masses[0]
-    rows, columns = group.sum([float(np.sum(row_sizes(E) == 0)) for E in (plant.masses[0], mass) if E])
-    if rows > columns:
-        plant, direct = with_regular_mass(plant, note)
-        equation = replace(equation, pencils=[_adjoint(plant.pencils[0])])
-    for M in filter(None, (pencil.A, pencil.E)):
-        M.free()
-    return equation, plant.factors[0], mass, _passed_through(equation, direct)
+    (given,), plant, is_dual = equation.pencils, replace(equation, factors=[B]), True
+    if given.E and given.is_plain and given.assembled:
+        pencil = _adjoint(given)
+        plant = _with_dirichlet_rows(replace(plant, pencils=[pencil]), equation.factors[0], note)
+        if plant.pencils[0] is not pencil:
+            equation = replace(equation, pencils=[_adjoint(plant.pencils[0])])
+        rows, columns = (zero_rows(E).count for E in (*plant.masses, *equation.masses) if E)
+        if not (is_dual := rows <= columns):
+            found = _regular(plant, equation, None, Stats(), note)
+        for M in filter(None, (pencil.A, pencil.E)):
+            M.free()
+    if is_dual:
+        found = _regular(equation, plant, None, Stats(), note, needs_other=False)
+        found = Regular(found.equations[::-1], found.through.conj().T, found.descriptor)
+    if found.descriptor:
+        found.descriptor.release_solver()
+    return found, equation.masses[0]
 
 
-def with_regular_mass(equation: Equation, note: Note) -> tuple[Equation, np.ndarray | None]:
-    """The equation of a descriptor system once its block's direct part in the states is out; and that. Collective."""
-    if not (regular := regularised(equation.pencils[0], equation.factors[0], equation.discrete)):
-        return equation, None
-    note(
-        f"E is singular: the system is taken as a descriptor system of index 1, with {regular.constraints} constraints"
-    )
-    return replace(equation, pencils=[regular.pencil], factors=[regular.block]), regular.direct
+def _regular(
+    own: Equation, other: Equation, given: Pencil | None, stats: Stats, note: Note, needs_other: bool = True
+) -> Regular:
+    """The `other` is the equation of the adjoint of the pencil that was `given`."""
+    (pencil,), blocks, through, descriptor = own.pencils, own.factors + other.factors, np.zeros(()), None
+    if found := regularised(pencil, blocks, own.discrete, stats, note):
+        descriptor, pencil, blocks, through = found[0], found[0].pencil, found[1].blocks, found[1].through
+        if descriptor.index < 2:
+            descriptor.release_solver()
+    adjoints = [_adjoint(pencil)] if needs_other and pencil is not given else other.pencils
+    equations = [replace(own, pencils=[pencil], factors=blocks[:1]), replace(other, pencils=adjoints, factors=blocks[1:])]
+    return Regular(equations, through, descriptor)
 
 
 def _with_dirichlet_rows(inputs: Equation, C_adjoint: np.ndarray, note: Note) -> Equation:
@@ -138,11 +154,6 @@ def _adjoint(pencil: Pencil) -> Pencil:
     for M in filter(None, (adjoint.A, adjoint.E)):
         M.is_movable, M.own_order = pencil.A.is_movable, pencil.A.own_order
     return adjoint
-
-
-def _passed_through(outputs: Equation, direct: np.ndarray | None) -> np.ndarray:
-    through = np.zeros(()) if direct is None else outputs.backend.group.sum(inner(outputs.factors[0], direct))
-    return through if through.imag.any() else through.real
 
 
 def _as_given(backend: Backend, system: dict[str, Any], gramian: str, note: Note) -> Equation:

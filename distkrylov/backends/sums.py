@@ -1,4 +1,4 @@
-"""Sums of operators whose rows are weighted."""
+"""Sums of operators whose rows are weighted, and products of sparse ones."""
 
 from __future__ import annotations
 
@@ -7,6 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 import scipy.sparse as sp
 
+from .fetch import Fetch
 from .operator import Operator
 
 #: One weight, or one for each of this rank's rows; and an operator, or None for the identity.
@@ -28,6 +29,16 @@ def weighted_sum(terms: Sequence[Term]) -> Operator:
     total = backend.matrix(layout, rows)
     total.is_movable, total.own_order = all(M.is_movable for M in given), first.own_order
     return total
+
+
+def sparse_product(left: Operator, right: Operator, cancelled: float) -> Operator:
+    """Without the entries that keep only this share of their terms. Collective."""
+    rows = left.rows()
+    needed, places = np.unique(rows.indices, return_inverse=True)
+    rows = sp.csr_matrix((rows.data, places, rows.indptr), (rows.shape[0], len(needed)))
+    fetched = Fetch(left.layout, needed)(right.rows())
+    product = rows @ fetched
+    return left.backend.matrix(left.layout, product.multiply(abs(product) > cancelled * (abs(rows) @ abs(fetched))))
 
 
 class _Sum(Operator):

@@ -7,7 +7,7 @@ import math
 from typing import Any
 
 from ..api.answers import answer_to, checked_reduction
-from ..api.system_input import given_equations, regular_equations
+from ..api.system_input import given_equations, regular_system
 from ..backends import Backend
 from ..records import GRAMIANS, Reason
 from ..runtime.options import Options
@@ -29,8 +29,9 @@ def run_hankel(backend: Backend, args: argparse.Namespace, options: Options, dis
     """Returns the exit status. Collective."""
     outputs = [claim_output(backend, args, args.out and part_of(args.out, name)) for name in GRAMIANS]
     system = load_system(backend, args, "BC", display.note)
-    equations, _ = regular_equations(*given_equations(backend, system | options.own_solver, display.note), display.note)
-    analysis = analyse(equations, options, _journals(display), clock)
+    given, journals = given_equations(backend, system | options.own_solver, display.note)[0], _journals(display)
+    equations = regular_system(given, journals[0].stats, journals[0].note).equations
+    analysis = analyse(equations, options, journals, clock)
     gramians = [analysis.outcome.gramian(index) for index in range(2)]
     display.clear()
     worst, estimate = analysis.failure(gramians), analysis.outcome.estimate

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..equations.base import Equation
 from ..methods.auto import DENSE_LAST
-from ..pencils.components import gain_pattern, largest_in_parts
+from ..pencils.components import couplings, gain_pattern, largest_in_parts
 from ..pencils.scaling import Scaling
 from ..records import REQUESTS, Reason
 from .iterative_refinement import Refinement
@@ -31,7 +31,8 @@ def second_tries(failed: Refinement, scaling: Scaling | None) -> Iterator[tuple[
     if side.assembled:
         start, width = scaling or Scaling.none(side.layout), loop.G.shape[1]
         outputs = abs(given.factors[0]) * abs(given.core).max(axis=0) ** 0.5
-        sizes = largest_in_parts(side, np.hstack([start.columns[:, None] * abs(loop.G), start.rows[:, None] * outputs]))
+        ports = np.hstack([start.columns[:, None] * abs(loop.G), start.rows[:, None] * outputs])
+        sizes = largest_in_parts(side.layout, couplings(side), ports)
         given = given.with_gain_pattern(gain_pattern(side, 1.0 * (sizes > 0), loop.cost))
         for ports, power in ((sizes[:, :width], -1), (sizes[:, width:], 1)):
             own = ports.max(axis=1, initial=0)

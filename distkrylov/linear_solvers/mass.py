@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..backends import Operator, Solver
+from ..backends import Operator, Resource, Solver
 from ..errors import InputError
 from ..linalg.tall import gram, probe_block
 from ..records import SingularMatrix, Stats, Stop
@@ -28,32 +28,43 @@ class SingularMass(InputError):
     def of(cls, name: str, evidence: str) -> SingularMass:
         return cls(
             f"{name} is singular ({evidence}). The equation needs an invertible {name}. Hankel singular values, "
-            "reduction and the Riccati equation also take a descriptor system of index 1, whose E has a zero row and "
-            "a zero column for each algebraic equation. Otherwise eliminate the constraints first"
+            "reduction and the Riccati equation also take a descriptor system of index 1 or 2. Otherwise eliminate "
+            "the constraints first"
         )
 
 
 class MassSolver:
-    """Refuses a singular E. It factors E only to solve with it cheaply, or if nothing else can tell. Collective."""
+    """It factors E only to solve with it cheaply, or if nothing else can tell. Collective."""
 
     #: Whether CG has shown that E is.
     is_definite = False
 
-    def __init__(self, E: Operator, definite: bool, norm: float, stats: Stats, is_cheap: bool, name: str = "E") -> None:
+    def __init__(self, E: Operator, definite: bool, stats: Stats, is_cheap: bool, name: str = "E") -> None:
         self.E, self.definite, self.stats, self.name = E, definite, stats, name
         self._solver: Solver | None = None
         self._iterative_vectors = 4 if definite and E.assembled else GMRES_VECTORS
         self._is_cheap = is_cheap
-        self._can_factor = can_factor = E.assembled and E.backend.can_factor
+        self._can_factor = E.assembled and E.backend.can_factor
+        self._held: list[Resource] = []
+
+    def free(self) -> None:
+        while self._held:
+            self._held.pop().free()
+        self._solver = None
+
+    def test(self, norm: float, iterates: bool = True) -> None:
+        """Refuse a singular E. `norm` is about that of one which is matrix-free."""
+        E, can_factor, growth = self.E, self._can_factor, None
         with phase("setup"):
             sizes = np.asarray(abs(E.rows()).sum(axis=1)) if E.assembled else np.full((E.layout.local_size, 1), norm)
             if empty := int(E.layout.group.sum([float(np.sum(sizes == 0))])[0]):
                 raise SingularMass.of(self.name, f"{empty} of its rows {'is' if empty == 1 else 'are'} zero")
             probe = sizes * probe_block(E.layout, 1, seed=1)  # row scaling does not count
-            growth = self._test_by_iteration(probe, TEST_STEPS if can_factor else BlockKrylov.max_steps)
+            if iterates or not can_factor:
+                growth = self._test_by_iteration(probe, TEST_STEPS if can_factor else BlockKrylov.max_steps)
         if growth is None and not can_factor:
             raise InputError(
-                f"{name} is singular, or too ill-conditioned for an iterative solve: "
+                f"{self.name} is singular, or too ill-conditioned for an iterative solve: "
                 "give it as a sparse matrix, on one rank or on a PETSc with MUMPS"
             )
         if growth is None:  # rounding can hide a zero pivot, but not the growth of a solve
@@ -61,6 +72,7 @@ class MassSolver:
             self.solve(probe)
             growth = self._size(probe)
         if not growth < SINGULAR_GROWTH:
+            self.free()
             raise SingularMass.of(self.name, f"its condition number is at least {growth:.0e}")
 
     @property
@@ -68,27 +80,33 @@ class MassSolver:
         """Those that count against the budget. In place of a factorisation they come on top, as it would."""
         return 0 if self._can_factor else self._iterative_vectors
 
-    def solve(self, X: np.ndarray) -> None:
-        """X = E⁻¹ X, in place."""
+    def solve(self, X: np.ndarray, adjoint: bool = False) -> None:
+        """X = E⁻¹ X, in place, or the same with E*."""
         if self._solver is None and self._is_cheap:
             self._factor()
         elif self._solver is None:
             self._solver, self._scratch = self._iteration(TOLERANCE), self.E.layout.allocate(self._iterative_vectors)
-        if X.shape[1]:
-            assert self._solver
-            with phase("inner_solves"):
-                self._solver.solve(X.copy(order="F"), X, self._scratch.array)
+            self._held += [self._solver, self._scratch]
+        assert self._solver
+        with self.E.backend.scope():
+            if not (solver := self._solver.adjoint() if adjoint else self._solver):
+                MassSolver(self.E.adjoint(self.name), self.definite, self.stats, self._is_cheap, self.name).solve(X)
+            elif X.shape[1]:
+                with phase("inner_solves"):
+                    solver.solve(X.copy(order="F"), X, self._scratch.array)
 
     def _factor(self) -> None:
         try:
             with phase("factorization"):
                 # A sparse copy, since a factorisation may set options on its matrix.
-                self._solver = self.E.backend.factor(self.E.backend.matrix(self.E.layout, self.E.rows()), self.definite)
+                self._held.append(matrix := self.E.backend.matrix(self.E.layout, self.E.rows()))
+                self._solver = self.E.backend.factor(matrix, self.definite)
         except SingularMatrix as failure:
             raise SingularMass.of(self.name, failure.advice) from None
         except Stop as failure:
             raise InputError(f"cannot solve with {self.name}: {failure.advice}") from None
         self._scratch = self.E.layout.allocate(0)
+        self._held += [self._solver, self._scratch]
         self.stats.factorizations += 1
 
     def _iteration(self, tol: float) -> BlockKrylov:

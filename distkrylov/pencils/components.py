@@ -1,24 +1,28 @@
-"""The parts of a regulator's plant that A and E do not couple."""
+"""The parts of a graph, such as those of a regulator's plant that A and E do not couple."""
 
 from __future__ import annotations
 
 import numpy as np
 import scipy.sparse as sp
 
+from ..backends import Layout
 from ..backends.compiled.product import split_columns
 from ..backends.fetch import Fetch
 from ..linalg.small_riccati import Cost
 from .side import Side
 
 
-def largest_in_parts(side: Side, sizes: np.ndarray) -> np.ndarray:
-    """For each own row, the largest of each column of `sizes` in the row's part. Collective."""
+def couplings(side: Side) -> sp.csr_matrix:
+    """This rank's rows of the graph of A and E. Collective."""
+    with side.backend.scope():
+        return sp.csr_matrix(sum(abs(M.rows()) + abs(M.adjoint("").rows()) for M in (side.A, side.E) if M))
+
+
+def largest_in_parts(layout: Layout, graph: sp.csr_matrix, sizes: np.ndarray) -> np.ndarray:
+    """For each own row of a symmetric graph, the largest of each column of `sizes` in the row's part. Collective."""
     from scipy.sparse.csgraph import connected_components
 
-    layout = side.layout
-    with side.backend.scope():
-        graph = sum(abs(M.rows()) + abs(M.adjoint("").rows()) for M in (side.A, side.E) if M)
-    own, far, ghosts, _ = split_columns(sp.csr_matrix(graph), layout.start, layout.stop)
+    own, far, ghosts, _ = split_columns(graph, layout.start, layout.stop)
     count, labels = connected_components(own, directed=False) if layout.local_size else (0, np.zeros(0, int))
     largest, fetch = np.zeros((count, sizes.shape[1])), Fetch(layout, ghosts)
     np.maximum.at(largest, labels, sizes)

@@ -13,7 +13,7 @@ import scipy.sparse as sp
 from ..backends import Operator
 from ..backends.sums import weighted_sum
 from ..linalg.tall import EPS
-from .index_one import DISCRETE_RATE
+from .descriptor import DISCRETE_RATE
 from .pencil import Pencil
 from .plain import Plain
 

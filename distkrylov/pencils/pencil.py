@@ -34,6 +34,8 @@ class Pencil(ABC):
     is_plain = False
     #: Whether the caller has brought its solver, and whether that can take complex shifts.
     brings_solver, takes_complex_shifts = False, True
+    #: None until E has been shown to be regular.
+    mass_is_definite: bool | None = None
 
     def __init__(self, A: Operator, E: Operator | None) -> None:
         self.A, self.E, self.layout = A, E, A.layout
@@ -58,14 +60,19 @@ class Pencil(ABC):
         return Changed(A, E, self, change)
 
     def adjoint(self, name: str = "A") -> Pencil:
-        return self.with_adjoints(self.A.adjoint(name), self.E and self.E.adjoint("E"))
+        return self._as_tested(self.with_adjoints(self.A.adjoint(name), self.E and self.E.adjoint("E")))
 
     def scaled(self, rows: np.ndarray, columns: np.ndarray) -> Pencil:
         A, E = self.A.scaled(rows, columns), self.E and self.E.scaled(rows, columns)
-        return self.changed(A, E, Change(lambda _: rows, lambda _: columns))
+        return self._as_tested(self.changed(A, E, Change(lambda _: rows, lambda _: columns)))
 
     def reordered(self, order: Reordering) -> Pencil:
-        return self.changed(order.operator(self.A), self.E and order.operator(self.E), Change(order=order))
+        A, E = order.operator(self.A), self.E and order.operator(self.E)
+        return self._as_tested(self.changed(A, E, Change(order=order)))
+
+    def _as_tested(self, other: Pencil) -> Pencil:
+        other.mass_is_definite = self.mass_is_definite
+        return other
 
 
 class Wrapping(Pencil, ABC):

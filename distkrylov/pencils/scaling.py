@@ -17,6 +17,8 @@ MAX_SWEEPS = 400
 #: Balancing ends when no row differs from its column by more than this factor. Probes are only good to the second.
 BALANCED, ROUGHLY_BALANCED = 1.5, 8.0
 PROBES = 12
+#: Each sweep of Ruiz's halves the exponents, so these even out a range of 1e150.
+EVEN_SWEEPS = 9
 
 #: The sizes of the rows and of the columns of D⁻¹ M D, from this rank's part of D.
 Sizes = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
@@ -94,6 +96,16 @@ def balancing_by_products(side: Side, adjoint: Side, worthwhile: float) -> Scali
         pairs = [similar(M, N) for M, N in ((side.A, adjoint.A), (side.E, adjoint.E)) if M and N]
         units, gain = _osborne(layout, pairs, ROUGHLY_BALANCED)
     return start.then(units) if sweeps > 1 or gain >= worthwhile else None
+
+
+def equilibrium(M: Operator) -> Scaling:
+    """Units in which the rows and columns of an assembled M have norms near 1, unless they are zero. Collective."""
+    squares = np.ones((2, M.layout.local_size))
+    with M.backend.matrix(M.layout, abs(M.rows()).power(2)) as moduli, moduli.adjoint("") as transposed:
+        for _ in range(EVEN_SWEEPS):
+            sums = squares * [N.times(x[:, None])[:, 0].real for N, x in ((moduli, squares[1]), (transposed, squares[0]))]
+            squares /= np.sqrt(np.where(sums > 0, sums, 1.0))
+    return Scaling(*power_of_two(np.sqrt(squares)))
 
 
 def _pivots(E: Operator) -> np.ndarray:

@@ -91,7 +91,11 @@ class Side:
         if self.E and not self._mass_solver:
             mass, cheap = self.of_E, self.E.assembled and self.can_factor_cheaply
             definite = mass.hermitian and mass.sign > 0
-            self._mass_solver = MassSolver(self.E, definite, mass.norm, self.stats, cheap, self.mass_name)
+            self._mass_solver = solver = MassSolver(self.E, definite, self.stats, cheap, self.mass_name)
+            if (known := self.pencil.mass_is_definite) is None:
+                solver.test(mass.norm)
+            else:
+                solver.is_definite = known and definite
 
     def count(self, calls: int, matvecs: int) -> None:
         if self.name == "A":

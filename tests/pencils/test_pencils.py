@@ -11,7 +11,7 @@ from support import dense, dense_lyapunov, mass, need_direct_solver, random_bloc
 from distkrylov import InputError, hankel_singular_values, solve_lyapunov
 from distkrylov.api.inputs import build_equation
 from distkrylov.api.items import Updated
-from distkrylov.pencils.index_one import regularised
+from distkrylov.pencils.descriptor import Descriptor
 from distkrylov.pencils.inverse import Inverse
 from distkrylov.pencils.reordering import Reordering
 from distkrylov.pencils.side import Side
@@ -49,7 +49,7 @@ def changed(pencil, change):
     if change == "reordered":
         return pencil.reordered(Reordering(layout, rng.permutation(layout.size)[own]))
     if change == "index 1":
-        return regularised(pencil, np.ones((layout.local_size, 1), layout.backend.dtype), discrete=False).pencil
+        return Descriptor(pencil, False, Stats()).pencil
     return pencil.adjoint()
 
 
