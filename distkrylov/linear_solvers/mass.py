@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from ..backends import Operator, Resource, Solver
@@ -33,11 +35,17 @@ class SingularMass(InputError):
         )
 
 
+@dataclass(frozen=True)
+class Regularity:
+    """What the test has shown of a regular E."""
+
+    is_definite: bool
+    #: Whether an iteration can solve with it, as with a mass matrix and not with a saddle point.
+    iterates: bool
+
+
 class MassSolver:
     """It factors E only to solve with it cheaply, or if nothing else can tell. Collective."""
-
-    #: Whether CG has shown that E is.
-    is_definite = False
 
     def __init__(self, E: Operator, definite: bool, stats: Stats, is_cheap: bool, name: str = "E") -> None:
         self.E, self.definite, self.stats, self.name = E, definite, stats, name
@@ -52,16 +60,16 @@ class MassSolver:
             self._held.pop().free()
         self._solver = None
 
-    def test(self, norm: float, iterates: bool = True) -> None:
+    def test(self, norm: float, iterates: bool = True) -> Regularity:
         """Refuse a singular E. `norm` is about that of one which is matrix-free."""
-        E, can_factor, growth = self.E, self._can_factor, None
+        E, can_factor, growth, is_definite = self.E, self._can_factor, None, False
         with phase("setup"):
             sizes = np.asarray(abs(E.rows()).sum(axis=1)) if E.assembled else np.full((E.layout.local_size, 1), norm)
             if empty := int(E.layout.group.sum([float(np.sum(sizes == 0))])[0]):
                 raise SingularMass.of(self.name, f"{empty} of its rows {'is' if empty == 1 else 'are'} zero")
             probe = sizes * probe_block(E.layout, 1, seed=1)  # row scaling does not count
             if iterates or not can_factor:
-                growth = self._test_by_iteration(probe, TEST_STEPS if can_factor else BlockKrylov.max_steps)
+                growth, is_definite = self._test_by_iteration(probe, TEST_STEPS if can_factor else BlockKrylov.max_steps)
         if growth is None and not can_factor:
             raise InputError(
                 f"{self.name} is singular, or too ill-conditioned for an iterative solve: "
@@ -74,6 +82,7 @@ class MassSolver:
         if not growth < SINGULAR_GROWTH:
             self.free()
             raise SingularMass.of(self.name, f"its condition number is at least {growth:.0e}")
+        return Regularity(is_definite, iterates=self._solver is None)
 
     @property
     def vectors(self) -> int:
@@ -114,8 +123,8 @@ class MassSolver:
         jacobi = E.backend.preconditioner(E, "jacobi", self.definite) if E.assembled else None
         return BlockKrylov(E.layout, E.apply, jacobi, self.definite, tol, interruptible=False)
 
-    def _test_by_iteration(self, probe: np.ndarray, steps: int) -> float | None:
-        """The size of E⁻¹ `probe`, or None if the iteration cannot tell."""
+    def _test_by_iteration(self, probe: np.ndarray, steps: int) -> tuple[float | None, bool]:
+        """The size of E⁻¹ `probe`, or None if the iteration cannot tell; and whether CG has found it."""
         layout, x = self.E.layout, np.empty_like(probe, order="F")
         with (
             self._iteration(TEST_MARGIN / layout.size**0.5) as solver,
@@ -125,9 +134,8 @@ class MassSolver:
             try:
                 solver.solve(probe, x, scratch.array)
             except Stop:
-                return None
-            self.is_definite = solver.definite
-        return self._size(x)
+                return None, False
+        return self._size(x), solver.definite
 
     def _size(self, x: np.ndarray) -> float:
         layout = self.E.layout

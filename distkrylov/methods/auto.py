@@ -206,7 +206,8 @@ def _with_products(ranked: list[Choice], task: Task, options: Options) -> list[C
         )
     if not ranked:
         return [products]
-    if options.inner == "direct" or TRIAL * products.affords(ranked[0]) < TELLING_STEPS:
+    factors_mass = any(side.pencil.regularity and not side.pencil.regularity.iterates for side in task.sides)
+    if options.inner == "direct" or factors_mass or TRIAL * products.affords(ranked[0]) < TELLING_STEPS:
         return ranked
     why = f"it needs only products, and gives way to {ranked[0].label} if they converge too slowly"
     return [replace(products, why=why), *ranked]

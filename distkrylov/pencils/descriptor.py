@@ -23,7 +23,7 @@ from ..backends import Operator
 from ..backends.sums import weighted_sum
 from ..errors import InputError
 from ..linalg.tall import inner, probe_block, row_norms
-from ..linear_solvers.mass import MassSolver, SingularMass
+from ..linear_solvers.mass import MassSolver, Regularity, SingularMass
 from ..records import Stats, Stop
 from . import gauge
 from .null_space import MOST_IN_A_PART, NOISE, NullRows, TooMany, null_rows, row_sizes, zero_rows
@@ -120,9 +120,8 @@ class Descriptor:
         return MassSolver(E, definite, self._stats, is_cheap), units
 
     def require_regular(self) -> Descriptor:
-        solver = self._solver[0]
-        solver.test(self._mass, iterates=self.index < 2)  # Jacobi does nothing for a saddle point
-        self.pencil.mass_is_definite = solver.is_definite and not self._is_searched
+        found = self._solver[0].test(self._mass, iterates=self.index < 2)
+        self.pencil.regularity = Regularity(False, False) if self._is_searched else found
         return self
 
     def release_solver(self) -> None:

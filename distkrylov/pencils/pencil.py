@@ -11,6 +11,7 @@ import numpy as np
 from ..backends import Operator
 from ..linear_solvers.fill import Fill
 from ..linear_solvers.inner_solver import Effort, InnerSolver, Solve
+from ..linear_solvers.mass import Regularity
 from .reordering import Reordering
 
 #: A number, or one for each of this rank's rows, that depends on the shift as a function with real coefficients.
@@ -35,7 +36,7 @@ class Pencil(ABC):
     #: Whether the caller has brought its solver, and whether that can take complex shifts.
     brings_solver, takes_complex_shifts = False, True
     #: None until E has been shown to be regular.
-    mass_is_definite: bool | None = None
+    regularity: Regularity | None = None
 
     def __init__(self, A: Operator, E: Operator | None) -> None:
         self.A, self.E, self.layout = A, E, A.layout
@@ -71,7 +72,7 @@ class Pencil(ABC):
         return self._as_tested(self.changed(A, E, Change(order=order)))
 
     def _as_tested(self, other: Pencil) -> Pencil:
-        other.mass_is_definite = self.mass_is_definite
+        other.regularity = self.regularity
         return other
 
 

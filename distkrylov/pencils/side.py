@@ -85,17 +85,15 @@ class Side:
     @property
     def has_definite_mass(self) -> bool:
         """As far as is known."""
-        return bool(self._mass_solver and self._mass_solver.is_definite)
+        return bool((known := self.pencil.regularity) and known.is_definite and self.of_E.hermitian)
 
     def require_regular_mass(self) -> None:
         if self.E and not self._mass_solver:
             mass, cheap = self.of_E, self.E.assembled and self.can_factor_cheaply
             definite = mass.hermitian and mass.sign > 0
-            self._mass_solver = solver = MassSolver(self.E, definite, self.stats, cheap, self.mass_name)
-            if (known := self.pencil.mass_is_definite) is None:
-                solver.test(mass.norm)
-            else:
-                solver.is_definite = known and definite
+            known = self.pencil.regularity
+            solver = MassSolver(self.E, definite, self.stats, cheap or bool(known and not known.iterates), self.mass_name)
+            self._mass_solver, self.pencil.regularity = solver, known or solver.test(mass.norm)
 
     def count(self, calls: int, matvecs: int) -> None:
         if self.name == "A":
