@@ -8,9 +8,9 @@ from dataclasses import replace
 
 import numpy as np
 
+from ..linalg.tall import BLUR
 from ..linear_solvers.multigrid_solver import multigrid_scratch
 from ..pencils.inverse import Inverse, uses_multigrid
-from ..pencils.modes import BLUR
 from ..pencils.side import Side
 from ..records import Stop
 from ..runtime.options import Options

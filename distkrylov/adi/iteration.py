@@ -40,6 +40,8 @@ PATIENCE, MAX_STEPS = 500, 20_000
 ROUGHEST = 0.05
 #: What the user's solver takes to set up, in steps, is not known. This is the least that a factorisation does.
 USERS_PRICE = 3.0
+#: In flows, one step let the residual grow by up to this. A shift at the mirror image of an unstable mode does more.
+TRANSIENT = 30.0
 #: The columns of the steps in which such prices were measured.
 USUAL_WIDTH = 4
 
@@ -65,8 +67,8 @@ class Adi(Resource, ABC):
         self.factors = [ResidualFactor(side, uses_multigrid(side, options)) for side in sides]
         self.are_adjoints = sides[-1].adjoint_of is sides[0]
         self._price = max(map(_price, sides)) if self.direct else 0.0
-        #: What has been spent, in steps.
-        self._cost, self._upcoming = 0.0, list[list[complex]]()
+        #: What has been spent, in steps, and how many of those the present shift has served.
+        self._cost, self._uses, self._upcoming = 0.0, 0, list[list[complex]]()
         self._scratch: dict[Layout, Block] = {}
 
     def release(self) -> None:
@@ -95,7 +97,10 @@ class Adi(Resource, ABC):
             if not (zeros := self.next_zeros()):
                 return
             self.set_shifts(zeros, self.options)
-            self._cost += self.price
+            self._cost, self._uses = self._cost + self.price, 0
+        if self.price and self._uses >= 2 * repeats_at(self.price):
+            self._upcoming = []  # they were chosen to follow far fewer steps with this shift
+        self._uses += 1
         factors, blocks = self.factors, 1 + (self.real and any(factor.zero.imag for factor in self.factors))
         places, allowances = self.places(blocks), self.allowances(blocks)
         steps = [self._solve(*arguments) for arguments in zip(factors, places, allowances, strict=True)]
@@ -157,6 +162,9 @@ class Adi(Resource, ABC):
         if not self.price or not self.factors[0].inverse:
             return False
         first, before, last = self.estimates[0], *self.estimates[-2:]
+        # Far from normal, a residual must grow before it can fall. Waiting for that may cost half a factorisation.
+        if before < last < TRANSIENT * before and self._uses < self.price / 2:
+            return True
         # The next step will gain less than the last did, hence the margin.
         return math.log(before / last) > max(1.3 * math.log(first / last) / self._cost, 0.02)
 

@@ -10,15 +10,16 @@ import numpy as np
 import scipy.linalg as la
 
 from ..linalg.small_riccati import stabilising_solution
-from ..linalg.tall import adjoint, gram, overlap, whitening
+from ..linalg.tall import BLUR, adjoint, gram, overlap, probe_block, whitening
 from ..pencils.closed_loop import HALF
-from ..pencils.modes import BLUR
 from ..pencils.side import Side
 from ..runtime.meter import phase
 from .recycling import Recycler
 
 #: The latest columns that real shifts are taken from, and the most that any others are.
 RITZ_COLUMNS, MOST_RECENT = 24, 96
+#: So many random combinations of its rows tell the size of a Ritz pair's residual to a third.
+PROBES = 4
 #: A weak feedback only mirrors an unstable eigenvalue, and at that very shift the open loop has no inverse.
 OFF_MIRROR = 1e-3
 
@@ -56,12 +57,14 @@ def ritz_spectrum(side: Side, recent: list[np.ndarray], residual: np.ndarray, si
 
     with phase("shifts"):
         identity, A, E = gram(blocks), [], []
+        tests = [*blocks, probe_block(side.layout, PROBES, seed=19)[:, : PROBES * (not side.hermitian)]]
         for panel in (X[:, j : j + width] for X in blocks for j in range(0, X.shape[1], width)):
             side.multiply(panel, product := np.empty_like(panel, order="F"))  # by panels, to stay in the budget
-            A.append(overlap(blocks, product))
-            E += [overlap(blocks, side.times_mass(panel))] if side.E else []
-        products = np.stack([identity, np.hstack(A), np.hstack(E) if side.E else identity])
-        ports = _ports(side, blocks)
+            A.append(overlap(tests, product))
+            E.append(overlap(tests if side.E else tests[-1:], side.times_mass(panel)))
+        masses = np.hstack(E) if side.E else np.vstack([identity, np.hstack(E)])
+        products = np.stack([np.pad(identity, ((0, tests[-1].shape[1]), (0, 0))), np.hstack(A), masses])
+        ports = _ports(side, tests)
         return side.group.reduce(products, lambda total: _decompose(side, total, sizes, ports))
 
 
@@ -95,7 +98,13 @@ def _final_loop(A: np.ndarray, E: np.ndarray, residual: np.ndarray, ports: np.nd
 
 
 def _decompose(side: Side, products: np.ndarray, sizes: np.ndarray, ports: np.ndarray | None) -> Spectrum:
-    G, A, E = products
+    """Any rows of the `products` below their square, and those of the `ports`, are the probes'."""
+    size = products.shape[2]
+    (G, A, E), sketches = products[:, :size], products[1:, size:]
+    if ports is not None:
+        ports, probed = np.vsplit(ports, [size])
+        shares = np.array([HALF, HALF] if side.is_cayley else [1, 0])[:, None, None]
+        sketches = sketches - shares * (np.hsplit(probed, 2)[0] @ adjoint(np.hsplit(ports, 2)[1]))
     Q = whitening(G)
     A, E, residual = adjoint(Q) @ A @ Q, adjoint(Q) @ E @ Q, adjoint(Q) @ G[:, -len(sizes) :] * sizes
     if ports is not None and side.is_cayley:
@@ -107,6 +116,8 @@ def _decompose(side: Side, products: np.ndarray, sizes: np.ndarray, ports: np.nd
     modes = E @ vectors
     modes /= np.maximum(np.linalg.norm(modes, axis=0), np.finfo(float).tiny)
     weights = np.linalg.norm(np.linalg.lstsq(modes, residual, rcond=1e-10)[0], axis=1) ** 2
+    if sketches.size:
+        values = _widened(values, *(sketches @ (Q @ vectors)))
     usable = np.isfinite(values) & (values != 0)
     values, weights = values[usable], weights[usable]
     if side.hermitian and np.all(abs(values.imag) < 1e-4 * abs(values)):
@@ -119,6 +130,15 @@ def _decompose(side: Side, products: np.ndarray, sizes: np.ndarray, ports: np.nd
     spectrum = Spectrum(values, weights, sign)
     # The feedback is in the slow modes.
     return replace(spectrum, weights=importance(spectrum)) if side.loop else spectrum
+
+
+def _widened(values: np.ndarray, images: np.ndarray, masses: np.ndarray) -> np.ndarray:
+    """A Ritz value stands for anything within its residual, and a shift closer to the axis would miss nearly all of it."""
+    with np.errstate(all="ignore"):
+        residuals = np.linalg.norm(images - values * masses, axis=0) / np.linalg.norm(masses, axis=0)
+        return (
+            np.copysign(np.fmax(abs(values.real), np.minimum(residuals, abs(values))), values.real) + 1j * values.imag
+        )
 
 
 def _eigenpairs(side: Side, A: np.ndarray, E: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -18,12 +18,16 @@ from ..structures.answer import answer
 from ..structures.model import Model, Unsuited
 from ..systems.analysis import Answer, analyse
 from ..systems.dense_truncation import Request
+from ..systems.gramian_problem import NotStable
+from ..systems.lasting_modes import REMEDY
 from .small_matrices import require_pair
 from .structure_input import first_order, in_units_of, model_of, recognised_model
 from .system_input import given_equations, regular_system, sampling_time
 
 
-def checked_reduction(order: Any, max_error: Any, band: Any, match_dc: Any, second_order: bool) -> Request:
+def checked_reduction(
+    order: Any, max_error: Any, band: Any, match_dc: Any, keep_unstable: Any, second_order: bool
+) -> Request:
     if band is not None:
         require_pair("band", band, "(low, high) of frequencies in rad/s")
         band = tuple(
@@ -31,11 +35,14 @@ def checked_reduction(order: Any, max_error: Any, band: Any, match_dc: Any, seco
         )
         if band[0] >= band[1]:
             raise InputError(f"band must be (low, high) with low below high, not {band}")
-    if not isinstance(match_dc, bool | np.bool_ | None):
-        raise InputError(f"match_dc must be True or False, not {match_dc!r}")
-    if match_dc and second_order:
-        raise InputError("--match-dc is for balanced truncation, and does not go with --second-order")
-    return Request(*checked_request(order, max_error), band, bool(match_dc), second_order)
+    for name, flag in (("match_dc", match_dc), ("keep_unstable", keep_unstable)):
+        if not isinstance(flag, bool | np.bool_ | None):
+            raise InputError(f"{name} must be True or False, not {flag!r}")
+        if flag and second_order:
+            raise InputError(
+                f"--{name.replace('_', '-')} is for balanced truncation, and does not go with --second-order"
+            )
+    return Request(*checked_request(order, max_error), band, bool(match_dc), second_order, bool(keep_unstable))
 
 
 def answer_to(
@@ -86,7 +93,9 @@ def _by_projection(
         if found.reason is Reason.MEM_MAX and not (is_alone or request.order or request.band or options.mem_max):
             raise Unsuited("it has not settled")
         return found
-    except Unsuited as why:
+    except (Unsuited, NotStable) as why:
+        if isinstance(why, NotStable) and not request.keep_unstable:
+            raise InputError(f"{why}. {REMEDY}") from None
         if is_alone:
             wish = "a second-order model" if request.second_order else "damping_ratio"
             raise InputError(f"{wish} needs a projection, but {why}") from None

@@ -49,8 +49,8 @@ def hankel_singular_values(
     B is n×m and C is p×n. A `Vec` or `BV` given for C holds the columns of C*. In place of the matrices, A may be
     one object that has them as members, such as a `StateSpace`. The options are those of `solve_lyapunov`.
 
-    With a sampling time `dt`, x' stands for the next state. E may have the zero rows and columns of a descriptor
-    system of index 1.
+    With a sampling time `dt`, x' stands for the next state. E may be singular, in a descriptor system of index 1
+    or 2.
     """
     return _analysed({"A": A, "B": B, "C": C, "E": E, "dt": dt}, comm, options, None).values
 
@@ -68,6 +68,7 @@ def balanced_truncation(
     max_error: float | None = None,
     band: tuple[float, float] | None = None,
     match_dc: bool = False,
+    keep_unstable: bool = False,
     comm: Communicator | None = None,
     **options: Unpack[SolveOptions],
 ) -> ReducedModel[np.ndarray]: ...
@@ -84,6 +85,7 @@ def balanced_truncation(
     max_error: float | None = None,
     band: tuple[float, float] | None = None,
     match_dc: bool = False,
+    keep_unstable: bool = False,
     comm: Communicator | None = None,
     **options: Unpack[SolveOptions],
 ) -> ReducedModel[BV]: ...
@@ -99,10 +101,11 @@ def balanced_truncation(
     max_error: float | None = None,
     band: tuple[float, float] | None = None,
     match_dc: bool = False,
+    keep_unstable: bool = False,
     comm: Communicator | None = None,
     **options: Unpack[SolveOptions],
 ) -> ReducedModel[np.ndarray] | ReducedModel[BV]:
-    """Reduce E x' = A x + B u, y = C x + D u to a small stable model. The input is as for `hankel_singular_values`.
+    """Reduce E x' = A x + B u, y = C x + D u to a small model. The input is as for `hankel_singular_values`.
 
     Parameters
     ----------
@@ -114,9 +117,11 @@ def balanced_truncation(
         (low, high) in rad/s. The model and its bound need hold only there.
     match_dc
         Make the gain at rest exact. The model then has a D of its own.
+    keep_unstable
+        Keep the modes that do not decay exactly, as the first `kept` states, and reduce the rest. They count in `order`.
     """
     given = {"A": A, "B": B, "C": C, "E": E, "D": D, "dt": dt}
-    return _analysed(given, comm, options, (order, max_error, band, match_dc, False)).model
+    return _analysed(given, comm, options, (order, max_error, band, match_dc, keep_unstable, False)).model
 
 
 def reduce_second_order(
@@ -132,7 +137,7 @@ def reduce_second_order(
 
     The system comes from `second_order_system` or `read_system`. The rest is as for `balanced_truncation`.
     """
-    return _analysed({"A": system, "B": None}, comm, options, (order, max_error, band, False, True)).model
+    return _analysed({"A": system, "B": None}, comm, options, (order, max_error, band, False, False, True)).model
 
 
 def _structure_in(given: dict[str, Any]) -> Structure | None:

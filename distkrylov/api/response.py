@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -10,10 +11,13 @@ from numpy.typing import ArrayLike
 
 from ..backends import Backend
 from ..driver.environment import working
+from ..equations.base import Equation
 from ..errors import InputError
 from ..linalg.tall import inner
 from ..linear_solvers.inner_solver import Effort
+from ..pencils import gauge
 from ..pencils.inverse import INNER_TOL_RATIO, Inverse, inner_kind
+from ..pencils.null_space import zero_rows
 from ..pencils.side import Side
 from ..records import SingularMatrix, Stop
 from ..runtime.options import MULTIGRID, Options
@@ -34,6 +38,9 @@ from .solve import checked_options
 from .structure_input import first_order, model_of
 from .system_input import given_equations, sampling_time
 from .types import Communicator, SolveOptions, StateSpace, Unpack
+
+#: This rank's rows of C*, and of the states that the inputs drive.
+Pair = tuple[np.ndarray, np.ndarray]
 
 
 def frequency_response(
@@ -91,41 +98,68 @@ def response_of(backend: Backend, system: dict[str, Any], frequencies: np.ndarra
     model = model_of(backend, system["structure"], system.get("D"), journal.note) if "structure" in system else None
     if model and options.shifted_solver:
         system, model = first_order(model) | {"D": model.feedthrough}, None
-    found, frequency = [], 0.0
     with working(backend, options, journal.stats, None):
         try:
             if model:
                 options = chosen(model, options, journal)
                 if len(frequencies) and (model.damping_ratio or options.pc == MULTIGRID):
                     return _by_projection(model, frequencies, options, clock)
-                options, D = (
-                    replace(options, inner_tol=options.inner_tol or INNER_TOL_RATIO * options.tol),
-                    model.feedthrough,
-                )
+                solve, D = _of_structure(model, options, journal), model.feedthrough
             else:
-                (inputs, outputs), D = given_equations(backend, system | options.own_solver, journal.note)
-                side, (B,), dt = Side("A", inputs.pencils[0], journal.stats), inputs.factors, sampling_time(system)
-                room = SCRATCH * min(B.shape[1], 4) * 2 * (inner_kind(side, options) == "iterative")
-                effort = Effort(inputs.layouts[0].allocate(room).array)
-            requests = Requests(backend.group, clock, None)
+                equations, D = given_equations(backend, system | options.own_solver, journal.note)
+                solve = _FirstOrder(equations, sampling_time(system), options, journal).solve
+            found, requests = [], Requests(backend.group, clock, None)
             for frequency in frequencies:
-                s = 1j * frequency
-                if model:
-                    with Point(model, model.weights(s), options, journal.stats, is_rough=False) as point:
-                        C_adjoint, X = model.Cp - s * model.Cv, point.solve(model.B, False)
-                else:
-                    with Inverse(side, options, -(np.exp(s * dt) if dt else s)) as inverse:
-                        C_adjoint, X = outputs.factors[0], -inverse.solve(B, effort)
-                found.append(backend.group.sum(inner(C_adjoint.astype(complex), X.astype(complex))) + D)
+                try:
+                    found.append(backend.group.sum(inner(*(X.astype(complex) for X in solve(1j * frequency)))) + D)
+                except SingularMatrix:
+                    raise _at_pole(frequency) from None
                 if stop := requests.pending:
                     raise stop
-        except SingularMatrix:
-            raise _at_pole(frequency) from None
         except Stop as stop:
             raise InputError(f"the response could not be had with these options: {stop.advice}") from None
         except Unsuited as why:
             raise InputError(f"damping_ratio and multigrid need a projection, but {why}") from None
     return np.array(found, complex).reshape(-1, *D.shape)
+
+
+def _of_structure(model: Model, options: Options, journal: Journal) -> Callable[[complex], Pair]:
+    options = replace(options, inner_tol=options.inner_tol or INNER_TOL_RATIO * options.tol)
+
+    def solve(s: complex) -> Pair:
+        with Point(model, model.weights(s), options, journal.stats, is_rough=False) as point:
+            return model.Cp - s * model.Cv, point.solve(model.B, False)
+
+    return solve
+
+
+class _FirstOrder:
+    """It solves with the given pencil, whatever its index. Only a gauge must be fixed."""
+
+    def __init__(self, equations: list[Equation], dt: float | None, options: Options, journal: Journal) -> None:
+        (pencil,), self._blocks = equations[0].pencils, [equation.factors[0] for equation in equations]
+        self._side, self._dt, self._options = Side("A", pencil, journal.stats), dt, options
+        self._may_have_gauge = bool(pencil.E and pencil.assembled and not pencil.brings_solver)
+        if self._may_have_gauge and pencil.E and zero_rows(pencil.E).count:
+            self._hold(gauge.constant_level(pencil.A, pencil.E))
+        room = SCRATCH * min(self._blocks[0].shape[1], 4) * 2 * (inner_kind(self._side, options) == "iterative")
+        self._effort = Effort(pencil.layout.allocate(room).array)
+
+    def solve(self, s: complex) -> Pair:
+        side = self._side
+        try:
+            with Inverse(side, self._options, -(np.exp(s * self._dt) if self._dt else s)) as inverse:
+                return self._blocks[1], -inverse.solve(self._blocks[0], self._effort)
+        except SingularMatrix:
+            if self._may_have_gauge and side.E and self._hold(gauge.any_gauge(side.A, side.E, side.speed, side.stats)):
+                return self.solve(s)
+            raise
+
+    def _hold(self, free: gauge.Gauge | None) -> bool:
+        if free and (side := self._side).E:
+            pencil, self._blocks = gauge.held(side.A, side.E, free, self._blocks)
+            self._side, self._may_have_gauge = Side("A", pencil, side.stats), False
+        return bool(free)
 
 
 def _by_projection(model: Model, frequencies: np.ndarray, options: Options, clock: Clock) -> np.ndarray:

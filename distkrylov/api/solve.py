@@ -237,7 +237,7 @@ def solve_riccati(
         n×n, n×m and p×n; or A is one object with these members, such as a `StateSpace`. A `Vec` or `BV` given for C
         holds the columns of C*. Without C the outputs are the states, as in `lqr`.
     E
-        Invertible, or with the zero rows and columns of a descriptor system of index 1.
+        Invertible, or that of a descriptor system of index 1 or 2.
     Q, R
         Hermitian, p×p and m×m. A number or a vector stands for a diagonal, and each defaults to the identity. R is
         positive definite, or in discrete time semidefinite.

@@ -138,7 +138,10 @@ def _regular(
         if descriptor.index < 2:
             descriptor.release_solver()
     adjoints = [_adjoint(pencil)] if needs_other and pencil is not given else other.pencils
-    equations = [replace(own, pencils=[pencil], factors=blocks[:1]), replace(other, pencils=adjoints, factors=blocks[1:])]
+    equations = [
+        replace(own, pencils=[pencil], factors=blocks[:1]),
+        replace(other, pencils=adjoints, factors=blocks[1:]),
+    ]
     return Regular(equations, through, descriptor)
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+import math
 import re
 import sys
 from collections.abc import Callable
@@ -183,9 +184,15 @@ def settle_source(args: argparse.Namespace) -> None:
         raise InputError("--gramian, --hsv, --reduce and --max-error need --system, or --problem heat or structure")
     if not from_files(args) and any(getattr(args, name) is not None for name in ADDITIONS):
         raise InputError("--input, --output, --velocity, --rayleigh and --damping-ratio need --system, or --M and --K")
-    shaping = [name for name in ("band", "band_hz", "match_dc", "second_order") if getattr(args, name, None)]
+    shaping = [
+        name
+        for name in ("band", "band_hz", "match_dc", "keep_unstable", "verify", "second_order")
+        if getattr(args, name, None)
+    ]
     if shaping and not reduces(args):
         raise InputError(f"--{shaping[0].replace('_', '-')} needs --reduce or --max-error")
+    if response := getattr(args, "response", None):
+        _check_response(args, response)
     if is_system(args) and args.trans:
         raise InputError("--trans does not go with a system: use --gramian observability")
     if reduces(args):
@@ -225,6 +232,16 @@ def _settle_system(args: argparse.Namespace) -> None:
     args.n = SYSTEMS[args.problem] if args.n is None else args.n
     if args.n < 2:
         raise InputError(f"--n must be at least 2 for {args.problem}")
+
+
+def _check_response(args: argparse.Namespace, frequencies: list[float]) -> None:
+    if not is_system(args):
+        raise InputError("--response needs --system, or --problem heat or structure")
+    if not all(map(math.isfinite, frequencies)):
+        raise InputError("--response takes finite frequencies in rad/s")
+    unused = [name for name in ("hsv", "riccati", "gramian", "method", "out", "checkpoint") if getattr(args, name)]
+    if unused and not reduces(args):
+        raise InputError(f"--response goes with --{unused[0]} only in a reduction: add --reduce, or leave one out")
 
 
 def _check_files(args: argparse.Namespace) -> None:

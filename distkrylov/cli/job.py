@@ -27,6 +27,10 @@ def run_job(backend: Backend, args: argparse.Namespace, started: float) -> int:
     # Only rank 0 looks, since another node would remember that the folders were not there.
     if args.out and args.checkpoint and backend.group.decide(lambda: realpath(args.out) == realpath(args.checkpoint)):
         raise InputError("--out and --checkpoint must be different folders")
+    if args.response and not reduces(args):
+        from .response_job import run_response
+
+        return run_response(backend, args, options, display)
     if args.hsv or reduces(args):
         from .system_job import run_hankel, run_reduction
 

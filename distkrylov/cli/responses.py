@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import sys
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
@@ -15,6 +16,7 @@ import scipy.sparse as sp
 from ..api.response import frequency_response
 from ..backends.serial.backend import SerialBackend
 from ..errors import InputError
+from ..linalg.ritz_groups import SPLIT
 from ..linear_solvers.fill import estimate_fill
 from ..problems.heat import heat_model
 from ..problems.solid import solid_model
@@ -52,7 +54,9 @@ class Responses:
             stored, none = load_arrays(report["path"], report), np.zeros((0, 0))
             if not report.get("second_order"):
                 A, B, C, D = (stored[name] for name in "ABCD")
-                return ReducedModel(A, B, C, D, none, 0.0, 0.0, none, none, dt=report.get("dt"))
+                return ReducedModel(
+                    A, B, C, D, none, 0.0, 0.0, none, none, dt=report.get("dt"), kept=report.get("kept", 0)
+                )
             M, D, K, B, Cp, Cv = (stored[name] for name in ("M", "D", "K", "B", "Cp", "Cv"))
             return SecondOrderModel(M, D, K, B, Cp, Cv, stored.get("feedthrough", 0 * Cp @ B), none, 0.0)
 
@@ -63,10 +67,16 @@ class Responses:
         try:
             system = _full_system(self._reports[0], self._path)
         except _Unavailable as why:
-            print(f"note: the full model is not drawn, since {why}", file=sys.stderr)
+            drawn = "drawn only where it was verified" if "response" in self._reports[0] else "not drawn"
+            print(f"note: the full model is {drawn}, since {why}", file=sys.stderr)
             return None
         dt = self._reports[0].get("dt")
         return replace(system, dt=dt) if dt else system
+
+    @cached_property
+    def _stored(self) -> dict[str, Any] | None:
+        """What --verify has found stands in for a system that cannot be solved here."""
+        return self._reports[0].get("response") if self._system is None else None
 
     def reduced(self, index: int, frequencies: np.ndarray) -> np.ndarray:
         return frequency_response(self._models[index], frequencies)
@@ -74,6 +84,8 @@ class Responses:
     @cached_property
     def full(self) -> np.ndarray | None:
         """At the `samples`."""
+        if self._stored:
+            return np.array(self._stored["real"]) + 1j * np.array(self._stored["imag"])
         full = None if self._system is None else frequency_response(self._system, self.samples)
         for i, report in enumerate(self._reports):
             if full is not None and self.reduced(i, self.samples[:1]).shape[1:] != full.shape[1:]:
@@ -82,34 +94,50 @@ class Responses:
 
     @cached_property
     def samples(self) -> np.ndarray:
+        if self._stored:
+            return np.array(self._stored["w"])
         system, is_small = self._system, self._reports[0]["shape"][0] <= SMALL
         # The difference peaks at the modes that were dropped.
         is_known = system and is_small and not (system.structure and system.structure.damping_ratio)
-        return self._frequencies(SAMPLES, [self._poles(system)] if is_known else [])
+        return self._frequencies(SAMPLES, [poles_of(system, self._reports[0].get("dt"))] if is_known else [])
 
     @cached_property
     def fine(self) -> np.ndarray:
         return self._frequencies(FINE, [])
 
-    def _poles(self, model: Any) -> np.ndarray:
-        if isinstance(model, SecondOrderModel):
-            model = StructuredSystem.of(Structure(model.M, model.D, model.K))
-        A, E = (None if X is None else sp.csr_matrix(X).toarray() for X in (model.A, getattr(model, "E", None)))
-        values, dt = la.eigvals(A, E) if model.A.shape[0] else np.zeros(0), self._reports[0].get("dt")
-        values = values[np.isfinite(values) & (values != 0)]
-        return np.log(values) / dt if dt else values
-
     def _frequencies(self, count: int, more_poles: list[np.ndarray]) -> np.ndarray:
-        poles, report = np.concatenate([self._poles(model) for model in self._models]), self._reports[0]
-        ringing = poles[(-poles.real < BROAD * abs(poles)) & (poles.imag > 0)]
-        # Where a model has resonances, they are what there is to see.
-        moduli, beyond = (abs(ringing), 5) if len(ringing) > 1 else (abs(poles) if len(poles) else np.ones(1), 30)
-        highest = np.pi / report["dt"] if report.get("dt") else beyond * moduli.max()
-        low, high = report.get("band") or (0, highest)
-        grid = np.geomspace(low or min(moduli.min(), high) / beyond, high, count)
-        poles = np.concatenate([poles, *more_poles])
-        peaks = (poles.imag * (1 + 2 * GAP * (-poles.real < NO_DAMPING * abs(poles))))[-poles.real < BROAD * abs(poles)]
-        return np.union1d(grid, peaks[(peaks > grid[0]) & (peaks < grid[-1])])
+        band, dt = (self._reports[0].get(name) for name in ("band", "dt"))
+        return frequencies_for(
+            np.concatenate([poles_of(model, dt) for model in self._models]), count, band, dt, more_poles
+        )
+
+
+def poles_of(model: Any, dt: float | None) -> np.ndarray:
+    """Of a small one, as rates. Those at rest are left out, also if rounding has split them."""
+    if isinstance(model, SecondOrderModel):
+        model = StructuredSystem.of(Structure(model.M, model.D, model.K))
+    A, E = (None if X is None else sp.csr_matrix(X).toarray() for X in (model.A, getattr(model, "E", None)))
+    values = la.eigvals(A, E) if model.A.shape[0] else np.zeros(0, complex)
+    values = values[np.isfinite(values) & (values != 0)]
+    values = np.log(values) / dt if dt else values
+    may_rest = isinstance(model, StructuredSystem) or getattr(model, "kept", 0)
+    return values[abs(values) > (SPLIT * abs(values).max(initial=0) if may_rest else 0)]
+
+
+def frequencies_for(
+    poles: np.ndarray, count: int, band: Sequence[float] | None, dt: float | None, more_poles: Sequence[np.ndarray] = ()
+) -> np.ndarray:
+    """So many over the range of these poles, and one at each resonance, or just off it if it is undamped."""
+    ringing = poles[(abs(poles.real) < BROAD * abs(poles)) & (poles.imag > 0)]
+    # Where a model has resonances, they are what there is to see.
+    moduli, beyond = (abs(ringing), 5) if len(ringing) > 1 else (abs(poles) if len(poles) else np.ones(1), 30)
+    low, high = band or (0, np.pi / dt if dt else beyond * moduli.max())
+    grid = np.geomspace(low or min(moduli.min(), high) / beyond, high, count)
+    poles = np.concatenate([poles, *more_poles])
+    is_undamped = abs(poles.real) < NO_DAMPING * abs(poles)
+    peaks = (poles.imag * (1 + 2 * GAP * is_undamped))[abs(poles.real) < BROAD * abs(poles)]
+    points = np.union1d(grid, peaks[(peaks > grid[0]) & (peaks < grid[-1])])
+    return points[~np.any(abs(points[:, None] / poles.imag[is_undamped] - 1) < GAP, axis=1)]
 
 
 def _full_system(report: Report, path: str | None) -> System:

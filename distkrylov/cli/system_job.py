@@ -9,7 +9,7 @@ from typing import Any
 from ..api.answers import answer_to, checked_reduction
 from ..api.system_input import given_equations, regular_system
 from ..backends import Backend
-from ..records import GRAMIANS, Reason
+from ..records import GRAMIANS, REQUESTS, Reason
 from ..runtime.options import Options
 from ..solution import summary
 from ..state.clock import Clock
@@ -21,6 +21,7 @@ from ..systems.dense_truncation import Request
 from ..systems.reduced_model import model_summary, write_model
 from . import launch
 from .display import Display, model_text, summary_text, values_text
+from .response_job import check_text, checked
 from .results import claim_output, conclude, store
 from .sources import describe_source, load_system
 
@@ -60,7 +61,7 @@ def run_hankel(backend: Backend, args: argparse.Namespace, options: Options, dis
 def run_reduction(backend: Backend, args: argparse.Namespace, options: Options, display: Display, clock: Clock) -> int:
     """Returns the exit status. Collective."""
     band = [2 * math.pi * edge for edge in args.band_hz] if args.band_hz else args.band
-    request = checked_reduction(args.reduce, args.max_error, band, args.match_dc, args.second_order)
+    request = checked_reduction(args.reduce, args.max_error, band, args.match_dc, args.keep_unstable, args.second_order)
     output = claim_output(backend, args, args.out)
     system = load_system(backend, args, "BCD", display.note, keeps_structure=True)
     started = clock.seconds
@@ -68,6 +69,12 @@ def run_reduction(backend: Backend, args: argparse.Namespace, options: Options, 
     display.clear()
     model, head = found.model, _reduction_summary(found, journals, request) | environment(backend)
     head["seconds"] = clock.seconds - started
+    verified = []
+    if model and (args.verify or args.response) and found.reason not in REQUESTS:
+        system = load_system(backend, args, "BCD", lambda _: None, keeps_structure=True)
+        head["response"] = checked(backend, system, model, args.response, options)
+        text, head["verified"] = check_text(head["response"], model.error_bound)
+        verified = [text]
     if model and output and found.reason is not Reason.SINGULAR:
         report = head | {"settings": describe_source(args) | options.settings()}
         if request.second_order:
@@ -76,7 +83,8 @@ def run_reduction(backend: Backend, args: argparse.Namespace, options: Options, 
             write_model(output, model, [(found.layout, rows) for rows in (model.left, model.right)], report)
     lines = [model_text(head)] if model else [head["message"]]
     lines += [values_text(head["hsv"], head["hsv_error"])] if args.hsv and "hsv" in head else []
-    return conclude(backend, args, head, lines)
+    status = conclude(backend, args, head, lines + verified)
+    return status if head.get("verified", True) else launch.NOT_CONVERGED
 
 
 def _reduction_summary(found: Answer, journals: list[Journal], request: Request) -> dict[str, Any]:

@@ -8,13 +8,14 @@ import scipy.linalg as la
 from ..linalg.compress import factored_norm
 from ..linalg.tall import adjoint
 from ..methods import METHODS
+from ..pencils.feedback import Feedback
 from ..pencils.mode_space import Modes
 from ..records import REQUESTS, Reason, Stop
 from ..runtime.meter import phase
 from ..state.run import Run
 from .gain_check import checked_gain, column_norms, rated
 from .iterative_refinement import FLOOR_MARGIN, Refinement
-from .stabiliser import Stabiliser, Unreachable
+from .stabiliser import Stabiliser, Unreachable, least_reached
 
 #: A residual within this factor of the rounding floor cannot be lowered with any confidence.
 NEAR_ROUNDING = 3.0
@@ -174,7 +175,7 @@ class Regulation(Refinement):
                 with phase("stability"):
                     searched, self._found = stabiliser.verdict(None)
                 if self._found:
-                    return _unseen(self._found[0])
+                    return _unseen(self._found[0], self.loop)
             with phase("gain"):
                 ways = stabiliser.ways(for_search=False)
                 error, shown, failure = checked_gain(self.run, self.certificate, ways, stabiliser.can_hide_errors)
@@ -184,7 +185,7 @@ class Regulation(Refinement):
         except Stop as stop:
             return stop
         if self._found or failure:
-            return _unseen(self._found[0]) if self._found else failure
+            return _unseen(self._found[0], self.loop) if self._found else failure
         self._rating = rating = rated(self.run, error, self.options.tol**0.5 * self._is_exhausted)
         self.feedback_error, self.zero_rows, self.shown = rating.error, rating.zero_rows, shown
         return None if rating.error <= self.options.tol**0.5 else self._inaccurate()
@@ -224,9 +225,9 @@ class Regulation(Refinement):
         return stop if stop and stop.reason in REQUESTS else None
 
 
-def _unseen(modes: Modes) -> Stop:
+def _unseen(modes: Modes, loop: Feedback) -> Stop:
     return Stop(
         Reason.UNSTABLE,
-        f"the closed loop keeps the eigenvalue {modes.named}, so X is not stabilising. The cost does not see that "
-        "mode, or only below rounding: add an output that does",
+        f"the closed loop keeps the eigenvalue {least_reached(modes, loop)[0]}, so X is not stabilising. The cost does "
+        "not see that mode, or only below rounding: add an output that does",
     )

@@ -12,9 +12,9 @@ import numpy as np
 
 from ..equations.base import UNDRIVEN
 from ..linalg.symmetry import sandwich
-from ..linalg.tall import EPS
+from ..linalg.tall import BLUR, EPS
 from ..pencils.inverse import inner_kind
-from ..pencils.modes import BLUR, mode_near, ritz_pairs
+from ..pencils.modes import mode_near, ritz_pairs
 from ..runtime.meter import phase
 from ..runtime.options import Options
 from ..state.iterate import Iterate

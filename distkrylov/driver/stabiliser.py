@@ -7,14 +7,16 @@ from dataclasses import replace
 from functools import partial
 
 import numpy as np
+import scipy.linalg as la
 
 from ..errors import InputError
 from ..linalg.dense_regulator import moved
 from ..linalg.running_sum import Correction
-from ..linalg.tall import EPS
+from ..linalg.tall import BLUR, EPS, row_norms
 from ..methods import auto
 from ..pencils.energy import Energy
-from ..pencils.mode_space import UNREACHED, Modes
+from ..pencils.feedback import Feedback
+from ..pencils.mode_space import Modes, named
 from ..records import REQUESTS, Reason, Stop
 from ..runtime.options import Options
 from ..state.run import Run
@@ -22,14 +24,37 @@ from .stability import Search
 
 #: A mode at rest is moved at least this share of the fastest rate, which is well clear of rounding.
 LEAST_MOVE = 1e-6
+#: A mode's vector is known to some digits fewer than its residual, so a reach below this may be a zero.
+UNREACHED = 1e-7
 BY_ENERGY = "the closed loop is stable: the plant loses energy, and K is too near the optimal gain to undo that"
 
 
 class Unreachable(Stop):
     @classmethod
-    def of(cls, modes: Modes) -> Unreachable:
-        advice = f"the pair cannot be stabilised: B does not reach the mode with the eigenvalue {modes.named}"
-        return cls(Reason.UNSTABLE, advice)
+    def of(cls, modes: Modes, loop: Feedback) -> Unreachable:
+        value = least_reached(modes, loop)[0]
+        return cls(
+            Reason.UNSTABLE, f"the pair cannot be stabilised: B does not reach the mode with the eigenvalue {value}"
+        )
+
+
+def least_reached(modes: Modes, loop: Feedback) -> tuple[str, float]:
+    """By Hautus's test: that eigenvalue as the caller knows it, and its reach from 0 to 1. Collective."""
+    norms = np.sqrt(loop.group.sum(row_norms((loop.G * modes.units).T) ** 2))
+    T, inputs = modes.T, loop.seen(modes.basis) / np.maximum(norms, np.finfo(float).tiny)[:, None]
+
+    def test() -> tuple[str, float]:
+        # Modes count as distinct unless they are nearly within rounding.
+        width, (own, vectors) = 1e-4 * modes.blur / BLUR or 1.0, np.linalg.eig(T)
+        values = modes.values[modes.growth >= min(-modes.blur, modes.growth.max())]
+        # Each test is an SVD, so it is made where a vector is reached least, and where eigenvalues are repeated most.
+        by_vector = own[np.argsort(row_norms((inputs @ vectors).T))]
+        repeats = (abs(values[:, None] - values) < width).sum(1)
+        values = np.unique([*(values[np.argmin(abs(values - x))] for x in by_vector[:2]), values[np.argmax(repeats)]])
+        reaches = [la.svdvals(np.vstack([(T - value * np.eye(len(T))) / width, inputs]))[-1] for value in values]
+        return named(complex(values[np.argmin(reaches)]).conjugate(), modes.blur), float(min(reaches))
+
+    return loop.group.decide(test)
 
 
 class Stabiliser:
@@ -81,7 +106,7 @@ class Stabiliser:
         if loop.start is not None and not solution.rank:
             loop.set(loop.start)
             for modes in self._search():
-                raise InputError(f"K0 does not stabilise: A - B K0 has the eigenvalue {modes.named}")
+                raise InputError(f"K0 does not stabilise: A - B K0 has the eigenvalue {least_reached(modes, loop)[0]}")
             return
         if run.method == "dense":
             return
@@ -138,26 +163,28 @@ class Stabiliser:
         self.loop.set(np.zeros_like(gain))
         modes = next(iter(self._search()), None)
         self.loop.set(gain)
-        return Unreachable.of(modes) if modes and modes.reach < UNREACHED else stop
+        return Unreachable.of(modes, self.loop) if modes and least_reached(modes, self.loop)[1] < UNREACHED else stop
 
     def _search(self) -> Search:
-        return Search(self.run, self.ways(for_search=True))
+        run, sides = self.run, (self.problem.sides[0], self.problem.continuous.sides[0])
+        return Search(*sides, run.budget, self.ways(for_search=True), is_dense=run.method == "dense")
 
     def _move(self, search: Search, at_start: bool) -> list[Modes]:
         """Mirror the modes that grow, which leaves the residual as it is. `at_start`, move those that linger too."""
         loop, side, found = self.loop, self.problem.sides[0], list[Modes]()
         for modes in search:
             found.append(modes)
-            if modes.reach < UNREACHED:
-                raise Unreachable.of(modes)
+            if least_reached(modes, loop)[1] < UNREACHED:
+                raise Unreachable.of(modes, loop)
             if not (at_start or modes.grow):
                 break
             b = loop.inputs(modes.basis)
             least = (LEAST_MOVE * side.speed / (np.linalg.norm(b) or 1.0)) ** 2
             load = modes.linger * max(least, at_start * side.of_E.norm**-2)
             if (Y := loop.group.decide(partial(moved, modes.T, b, load, loop.cost))) is None:
-                raise Unreachable.of(modes)
+                raise Unreachable.of(modes, loop)
             self.run.iterate.solution.add([Correction(modes.basis, len(Y))], Y, 0.0)
             self.has_mirrored |= modes.grow
+            self.problem.continuous.sides[0].grows = self.has_mirrored
             self.run.linearize()
         return found

@@ -9,44 +9,49 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
+from dataclasses import replace
 
 import numpy as np
 import scipy.linalg as la
 
 from ..adi.damping import DENSE_ROWS, Damping
 from ..linalg.dense_regulator import balancing_units
-from ..linalg.tall import EPS, probe_block
+from ..linalg.tall import BLUR, EPS, accumulate, adjoint, gram, inner, probe_block
 from ..methods.auto import DENSE_FIRST
-from ..pencils.feedback import Feedback
-from ..pencils.mode_space import Modes, ModeSpace, growth_of, least_reach
-from ..pencils.modes import BLUR
-from ..records import REQUESTS, Stop
+from ..pencils.mode_space import COLUMNS, Modes, ModeSpace, growth_of
+from ..pencils.side import Side
+from ..records import REQUESTS, Reason, Stop
 from ..runtime.options import Options
-from ..state.run import Run
+from ..state.budget import Budget
 
 #: The block's columns, and the norm at which it is small. Each column has that little of a mode once in 300 times.
 PROBES, SMALL = 2, 3e-3
 #: It is looked at when its square has grown by this, or has not halved in so many steps.
-GROWTH, STALLED = 100.0, 4
+GROWTH, STALLED = 1e4, 4
+#: Its products with itself must stay in range.
+OVERFLOW = 1e200
 
 
-def _lasts(loop: Feedback, margin: float) -> Callable[[complex, float], bool]:
+def _lasts(discrete: bool, margin: float) -> Callable[[complex, float], bool]:
     """LAPACK passes a complex number, or for a real matrix its two parts."""
-    return lambda value, imaginary=0.0: bool(growth_of(value + 1j * imaginary, loop) >= -margin)  # type: ignore[misc]
+    return lambda value, imaginary=0.0: bool(growth_of(value + 1j * imaginary, discrete) >= -margin)  # type: ignore[misc]
 
 
 class Search:
-    """Under the run's feedback, which the caller changes for each find so that those modes decay. Collective."""
+    """Under the side's feedback, which the caller changes for each find so that those modes decay. Collective."""
 
     #: Whether it has ended with proof that no mode is left, and by what means.
     is_conclusive, how = False, ""
 
-    def __init__(self, run: Run, ways: Iterable[Options]) -> None:
-        """`ways` say how to solve with shifts, best first. With none, there are only products."""
-        self.run, self.ways, self.side = run, ways, run.problem.sides[0]
+    def __init__(self, side: Side, shifted: Side, budget: Budget, ways: Iterable[Options], is_dense: bool) -> None:
+        """`shifted` is the side in continuous time. `ways` say how to solve with it, best first, if there is any."""
+        self.side, self.shifted, self.budget, self.ways = side, shifted, budget, ways
+        self._is_dense, self.discrete = is_dense or side.layout.size <= DENSE_FIRST, side is not shifted
+        #: The way that has got to the end.
+        self.way: Options | None = None
 
     def __iter__(self) -> Iterator[Modes]:
-        if self.side.layout.size <= DENSE_FIRST or self.run.method == "dense":
+        if self._is_dense:
             yield from self._all_modes()
             return
         for options in self.ways:
@@ -65,10 +70,11 @@ class Search:
             yield modes
 
     def _by_damping(self, options: Options) -> Iterator[Modes]:
-        side = self.run.problem.continuous.sides[0]
-        with Damping(side, options, self.run.budget, probe_block(side.layout, PROBES, seed=16), []) as damping:
-            least, waited, patience = damping.estimates[0], 0, STALLED
-            while damping.estimates[-1] > SMALL**2:
+        probes, self.way, known = probe_block(self.side.layout, PROBES, seed=16), options, np.zeros(0)
+        with Damping(self.shifted, options, self.budget, probes, []) as damping:
+            least, waited, patience = damping.estimates[0], 0, STALLED + damping.price
+            first = least
+            while not damping.estimates[-1] <= SMALL**2:
                 failure = None
                 try:
                     damping.step()
@@ -76,14 +82,24 @@ class Search:
                     if (failure := stop).reason in REQUESTS:
                         raise
                 now, waited = damping.estimates[-1], waited + 1
+                if not now < OVERFLOW:
+                    raise Stop(
+                        Reason.STAGNATED, "a random state grows without bound, in modes that could not be told apart"
+                    )
                 if now < least / 2:
                     least, waited = now, 0
                 elif failure or waited >= patience or not now < GROWTH * least:
                     damping.drop_shifts()
-                    latest = [X[:, :1] for X in (damping.factor.W, *list(damping.recent)[-2:])]
-                    if np.isfinite(now) and (modes := self._near(latest, damping.options)):
+                    recent = list(damping.recent)[::-1][: COLUMNS // 2 // PROBES]
+                    if modes := self._near([damping.factor.W, *recent], damping.options):
                         yield modes
-                        damping.estimates[:], failure = [now], None
+                        known, failure = np.append(known, modes.values), None
+                        # The block may have had no more of a repeated eigenvalue than its own columns.
+                        repeats = np.sum(abs(modes.values[:, None] - known) <= modes.blur / BLUR**0.5, axis=1).max()
+                        if repeats >= PROBES or self._without(modes, damping.factor.W) > first:
+                            damping.factor.W[:] = probe_block(self.side.layout, PROBES, seed=16 + PROBES * len(known))
+                        least = now = self._without(modes, damping.factor.W)
+                        damping.estimates[:] = [now]
                     else:
                         patience *= 2
                     least, waited = max(least, now), 0
@@ -91,37 +107,48 @@ class Search:
                     raise failure
             self.is_conclusive, self.how = True, "shifted solves damp a random state in it to nothing"
 
+    def _without(self, modes: Modes, W: np.ndarray) -> float:
+        """Take the part along these modes out of W, which leaves that in all others. Returns its square."""
+        group, EU = self.side.group, self.side.times_mass(modes.basis)
+        count = EU.shape[1]
+        accumulate(
+            W,
+            EU,
+            group.reduce(gram([EU, W])[:count], lambda G: -np.linalg.lstsq(G[:, :count], G[:, count:], rcond=None)[0]),
+        )
+        return max(float(group.sum(inner(W, W)).trace().real), np.finfo(float).tiny)
+
     def _near(self, vectors: list[np.ndarray], options: Options | None) -> Modes | None:
-        """A confirmed mode in which these vectors are rich."""
-        with ModeSpace(self.side, self.run.problem.continuous.sides[0], options, vectors) as space:
+        """Confirmed modes in which these vectors are rich."""
+        with ModeSpace(self.side, self.shifted, options, vectors) as space:
             return space.confirmed()
 
     def _all_modes(self) -> Iterator[Modes]:
-        side, layout, loop = self.side, self.side.layout, self.side.loop
-        assert loop
-        (A, E), G = side.whole(), layout.collect(loop.G)
+        side, layout, discrete = self.side, self.side.layout, self.discrete
+        A, E = side.whole()
 
         def examine() -> Modes | None:
-            units = balancing_units(M := A if E is None else np.linalg.solve(E, A), loop.cost.discrete)[:, None]
+            units = balancing_units(M := A if E is None else np.linalg.solve(E, A), discrete)[:, None]
             M = M / units * units.T
             blur = BLUR * float(abs(M).sum(axis=0).max())
             # Rounding splits a defective eigenvalue by some √ε, and all its parts must be taken.
             for margin in (EPS**0.5 * blur / BLUR, blur):
                 with suppress(la.LinAlgError):
-                    T, U, count = la.schur(M, sort=_lasts(loop, margin))
+                    T, U, count = la.schur(M, sort=_lasts(discrete, margin))
                     break
             else:
                 T, U, count = M, np.eye(len(M)), len(M)
-            T, U = T[:count, :count], U[:, :count]
-            values = np.linalg.eigvals(T)
-            if not count or growth_of(values, loop).max() < -blur:
+            if not count or growth_of(np.linalg.eigvals(T[:count, :count]), discrete).max() < -blur:
                 return None
-            value, reach = least_reach(T, U.conj().T, G * units, values[growth_of(values, loop) >= -blur], blur / BLUR)
-            growth = growth_of(values, loop)
-            return Modes(units * U, T, value, reach, bool(growth.max() > blur), bool(growth.min() <= blur))
+            left = U[:, :count]
+            if count < len(M):
+                X = la.solve_sylvester(T[:count, :count], -T[count:, count:], T[:count, count:])
+                left = left + U[:, count:] @ adjoint(X)
+            left = left / units if E is None else np.linalg.solve(adjoint(E), left / units)
+            return Modes(units * U[:, :count], T[:count, :count], discrete, blur, units, left)
 
-        modes = layout.group.decide(examine)
-        if modes:
-            modes.basis = np.asfortranarray(modes.basis[layout.start : layout.stop], side.backend.dtype)
-            yield modes
+        if modes := layout.group.decide(examine):
+            own = slice(layout.start, layout.stop)
+            basis, left = (np.asfortranarray(X[own], side.backend.dtype) for X in (modes.basis, modes.left))
+            yield replace(modes, basis=basis, left=left, units=modes.units[own])
         self.is_conclusive, self.how = True, f"we computed all {layout.size} eigenvalues"

@@ -4,10 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..linalg.tall import gram, probe_block
+from ..linalg.tall import BLUR, gram, probe_block
 from ..linear_solvers.inner_solver import Effort
 from ..pencils.inverse import Inverse
-from ..pencils.modes import BLUR
 from ..pencils.side import Side
 from ..records import Reason, SingularMatrix, Stop
 from ..runtime.options import Options

@@ -12,6 +12,8 @@ from ..kernels.sweep import Pass, team_for
 from ..runtime.meter import count_work
 
 EPS = float(np.finfo(float).eps)
+#: Rounding moves an eigenvalue of modest condition by up to this share of the norm.
+BLUR = 64 * EPS
 #: A core's second-level cache.
 TILE_BYTES = 1 << 20
 #: OpenBLAS's kernel for small matrices serves up to a million multiply-adds, just above their product.

@@ -69,7 +69,9 @@ class MassSolver:
                 raise SingularMass.of(self.name, f"{empty} of its rows {'is' if empty == 1 else 'are'} zero")
             probe = sizes * probe_block(E.layout, 1, seed=1)  # row scaling does not count
             if iterates or not can_factor:
-                growth, is_definite = self._test_by_iteration(probe, TEST_STEPS if can_factor else BlockKrylov.max_steps)
+                growth, is_definite = self._test_by_iteration(
+                    probe, TEST_STEPS if can_factor else BlockKrylov.max_steps
+                )
         if growth is None and not can_factor:
             raise InputError(
                 f"{self.name} is singular, or too ill-conditioned for an iterative solve: "

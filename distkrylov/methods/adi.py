@@ -167,7 +167,7 @@ class SolutionAdi(Adi):
         if self.direct:
             return budget.columns(own, at_most=own), 0
         if self.multigrid:
-            scratch = multigrid_scratch(all(factor.side.hermitian for factor in self.factors), width)
+            scratch = multigrid_scratch(all(factor.side.suits_cg for factor in self.factors), width)
             own = width + max(MULTIGRID_BUFFER, 8 * width)
             columns = budget.columns(own + scratch, at_most=own + scratch)
             if columns - scratch >= (LEAST_BLOCKS + 1) * width:

@@ -59,8 +59,10 @@ class ClosedLoop(Wrapping):
         return closed_solve
 
     def with_adjoints(self, A: Operator, E: Operator | None) -> Pencil:
-        assert isinstance(A, _Closed) and not self.is_cayley
-        return ClosedLoop(self.base.with_adjoints(A.open, E), A.loop)
+        assert isinstance(A, _Closed)
+        return ClosedLoop(
+            self.base.with_adjoints(A.open, E.open if isinstance(E, _Closed) else E), A.loop, self.is_cayley
+        )
 
 
 class _Closed(Operator):

@@ -175,7 +175,9 @@ class Descriptor:
         with self.pencil.A.adjoint("A") as adjoint:
             left = left - self.constraints.adjoint_times(self._solved(adjoint.times(left), True)) / self.rate
         right = right - self.multipliers.adjoint_times(self._solved(self.pencil.A.times(right), False)) / self.rate
-        return tuple(np.asfortranarray(w[:, None] * X) for w, X in ((self._row_weights, left), (self._column_weights, right)))  # type: ignore[return-value]
+        return tuple(
+            np.asfortranarray(w[:, None] * X) for w, X in ((self._row_weights, left), (self._column_weights, right))
+        )  # type: ignore[return-value]
 
 
 def regularised(
@@ -190,7 +192,9 @@ def regularised(
         nonlocal pencil, blocks
         if free and pencil.E:
             pencil, blocks = gauge.held(pencil.A, pencil.E, free, blocks)
-            note(f"the pencil is singular, with a gauge that no port depends on: {free[1].count} of the states held at 0")
+            note(
+                f"the pencil is singular, with a gauge that no port depends on: {free[1].count} of the states held at 0"
+            )
         return bool(free)
 
     found = Descriptor(pencil, discrete, stats)

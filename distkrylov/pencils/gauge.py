@@ -30,15 +30,16 @@ Gauge = tuple[NullRows, NullRows]
 
 def constant_level(A: Operator, E: Operator) -> Gauge | None:
     """That of an enclosed flow, where the gauge is the same in all algebraic states. It costs products. Collective."""
-    backend, layout, sides = A.backend, A.layout, []
-    for M, mass in ((A, E), (A.adjoint(""), E.adjoint(""))):
+    backend, layout, group, sides = A.backend, A.layout, A.layout.group, []
+    for is_adjoint in (False, True):
         with backend.scope():
-            y, adjoint = zero_rows(mass).zero[:, None], M.adjoint("")
-            terms = backend.matrix(layout, abs(adjoint.rows())).times(1.0 * y).real
-            left = layout.group.sum([np.sum(abs(adjoint.times(1.0 * y)) > CANCELS * terms.max(initial=0))])[0]
-        if left:
+            rows, M = zero_rows(E.adjoint("") if is_adjoint else E), A if is_adjoint else A.adjoint("")
+            ones = 1.0 * rows.zero[:, None]
+            sums, terms = M.times(ones), backend.matrix(layout, abs(M.rows())).times(ones)
+        left, whole = np.max(group.allgather([abs(X).max(initial=0) for X in (sums, terms)]), axis=0)
+        if not left < CANCELS * whole:
             return None
-        sides.append(np.flatnonzero(y) + layout.start)
+        sides.append(np.flatnonzero(rows.zero) + layout.start)
     return _spread(A, sides[0]), _spread(A, sides[1])
 
 

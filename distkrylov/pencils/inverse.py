@@ -56,7 +56,7 @@ class Inverse(Resource):
 
     def __init__(self, side: Side, options: Options, shift: complex = 0.0, of_adjoint: Inverse | None = None) -> None:
         """`of_adjoint` is the inverse of the adjoint matrix, whose factors or preconditioner then serve here too."""
-        recipe = _recipe(side, options, shift)
+        recipe = _recipe(side.sparse or side, options, shift)
         super().__init__(side.backend)
         self.side, self.shift, self.is_direct = side, shift, recipe.kind == "direct"
         self._dtype = np.dtype(complex) if shift.imag else side.backend.dtype

@@ -1,197 +1,225 @@
-"""Confirm a mode of a closed loop that does not decay, in a small space that grows by solves with its residual.
+"""Confirm the modes of a loop that do not decay, in a small space that grows by solves with their residuals.
 
-Only a mode whose own residual confirms it counts, since a stable matrix can have unstable Ritz values.
+Only modes whose own residual confirms them count, since a stable matrix can have unstable Ritz values. In a flow those
+have small residuals too, and a pole at one only makes more. So the pole starts far to the right and stays there, which
+with exact solves is the shift-and-invert Krylov-Schur method. It comes closer only if that gets nowhere.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable
+import itertools
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any
 
 import numpy as np
-import scipy.linalg as la
 
 from ..backends import Resource
 from ..linalg.gram_schmidt import Basis
-from ..linalg.tall import adjoint, combine, gram, row_norms
+from ..linalg.ritz_groups import Groups, RitzPairs
+from ..linalg.tall import BLUR, combine, gram, overlap, sketch
 from ..linear_solvers.inner_solver import Effort
 from ..linear_solvers.multigrid_solver import multigrid_scratch
 from ..records import Stop
 from ..runtime.options import Options
-from .feedback import Feedback
-from .inverse import Inverse
-from .modes import BLUR
+from .inverse import Inverse, inner_kind, uses_multigrid
 from .side import Side
 
-#: The columns of the space, and the Ritz vectors that a restart keeps.
-COLUMNS, KEPT = 24, 4
-#: The poles that a suspect gets, the solves with each, and their accuracy. They act on a residual, so may be rough.
-POLES, SOLVES, ROUGH = 6, 5, 1e-3
+#: The columns of the space, those that a restart keeps, and the most directions of the residual in one step.
+COLUMNS, KEPT, DIRECTIONS = 40, 20, 4
+#: How far each pole is to the right of the best Ritz value, as a share of its modulus. The first is also made real.
+#: An iteration's pole stays at the third number, or its matrix would be nearly singular.
+OFFSETS, ITERATIVE_OFFSET = (2.0, 0.3, 0.03, 0.003), 0.2
+#: A pole is given up after so many exact or rough steps without a digit of progress. Flows took up to 30 to begin.
+EXACT_STEPS, ROUGH_STEPS = 40, 8
+#: The solves act on a residual, so they may be rough: with multigrid, and with other iterations.
+ROUGH_MULTIGRID, ROUGH = 0.1, 1e-3
 #: Without solves the space is filled so many times, by products.
 FILLS = 6
-#: A mode is confirmed by a residual below both these shares: of the operator's norm, and of its own growth rate.
+#: Modes whose residual stalls above rounding still count if it is below these shares: of the operator's norm, and of
+#: their growth rate.
 OF_NORM, OF_RATE = 1e-9, 1e-6
-#: A mode's vector is known to some digits fewer than its residual, so a reach below this may be a zero.
-UNREACHED = 1e-7
 
 
 @dataclass
 class Modes:
-    """This rank's rows of U with (A - K G*) U = E U T."""
+    """This rank's rows of U with (A - K G*) U = E U T. U is orthonormal in the `units`."""
 
     basis: np.ndarray
     T: np.ndarray
-    #: The eigenvalue that the inputs reach least, and how well: from 0 to 1.
-    value: complex
-    reach: float
-    #: Whether some grow, and whether some neither grow nor decay.
-    grow: bool
-    linger: bool
+    discrete: bool
+    #: How far rounding can move an eigenvalue.
+    blur: float
+    units: Any = 1.0
+    #: The same for the adjoint, if it has come along.
+    left: np.ndarray | None = None
 
     @property
-    def named(self) -> str:
-        """As the caller knows it."""
-        value = self.value.conjugate()
-        return f"{value:.4g}" if abs(value.imag) > 1e-8 * abs(value) else f"{value.real + 0.0:.4g}"
+    def values(self) -> np.ndarray:
+        return np.linalg.eigvals(self.T)
+
+    @property
+    def growth(self) -> np.ndarray:
+        return growth_of(self.values, self.discrete)
+
+    @property
+    def grow(self) -> bool:
+        return bool(self.growth.max() > self.blur)
+
+    @property
+    def linger(self) -> bool:
+        """Whether some neither grow nor decay."""
+        return bool(self.growth.min() <= self.blur)
 
 
-def growth_of(values: Any, loop: Feedback) -> Any:
-    return abs(values) - 1 if loop.cost.discrete else values.real
+def growth_of(values: Any, discrete: bool) -> Any:
+    return abs(values) - 1 if discrete else values.real
 
 
-def least_reach(
-    T: np.ndarray, rows: np.ndarray, G: np.ndarray, values: np.ndarray, size: float
-) -> tuple[complex, float]:
-    """Hautus's test at these eigenvalues of T, a part of a matrix of this `size`, with the inputs `rows` G."""
-    inputs = adjoint(rows @ (G / np.maximum(row_norms(G.T), np.finfo(float).tiny)))
-    # Modes count as distinct unless they are nearly within rounding.
-    width, (own, vectors) = 1e-4 * size or 1.0, np.linalg.eig(T)
-    # Each test is an SVD, so it is made where a vector is reached least, and where eigenvalues are repeated most.
-    by_vector, repeats = (
-        own[np.argsort(row_norms((inputs @ vectors).T))],
-        (abs(values[:, None] - values) < width).sum(1),
-    )
-    values = np.unique(
-        [*(values[np.argmin(abs(values - value))] for value in by_vector[:2]), values[np.argmax(repeats)]]
-    )
-    reaches = [la.svdvals(np.vstack([(T - value * np.eye(len(T))) / width, inputs]))[-1] for value in values]
-    value = complex(values[np.argmin(reaches)])
-    return complex(*(part * (abs(part) > BLUR * size) for part in (value.real, value.imag))), float(min(reaches))
+def named(value: complex, blur: float) -> str:
+    value = complex(*(part * (abs(part) > blur) for part in (value.real, value.imag)))
+    return f"{value:.4g}" if abs(value.imag) > 1e-8 * abs(value) else f"{value.real + 0.0:.4g}"
 
 
 class ModeSpace(Resource):
-    """Collective."""
+    """Davidson's method for a group of eigenvalues, on a side with a feedback. Collective."""
 
     _inverse: Inverse | None = None
+    _found: Modes | None = None
 
     def __init__(self, side: Side, shifted: Side, options: Options | None, vectors: list[np.ndarray]) -> None:
         """`shifted` is the side in continuous time. It takes the solves, unless there are no `options` for them."""
-        assert side.loop
         super().__init__(side.backend)
-        self.side, self.loop, self.shifted, self.options = side, side.loop, shifted, options
-        self._blocks = [side.layout.allocate(COLUMNS) for _ in range(2)]
-        self.basis, self.images = Basis(side.group, self._blocks[0].array), self._blocks[1].array
-        self._input_norms = np.maximum(np.sqrt(side.group.sum(row_norms(self.loop.G.T) ** 2)), np.finfo(float).tiny)
-        for x in vectors:
-            self._add(x)
+        self.side, self.shifted, self.options, self.discrete = side, shifted, options, side is not shifted
+        self._blocks = [side.layout.allocate(COLUMNS) for _ in range(3)]
+        #: V, A V and E V, and all their inner products.
+        self._arrays, self._gram = [block.array for block in self._blocks], np.zeros((3, 0, 3, 0), side.backend.dtype)
+        self.basis, self._start = Basis(side.group, self._arrays[0]), vectors[0]
+        for X in vectors:
+            self._add(X)
 
     def release(self) -> None:
         for block in self._blocks:
             block.free()
 
-    def confirmed(self) -> Modes | None:
-        """The mode that the space's first Ritz pair converges to, if that does not decay."""
-        side, speed, found, last_reach = self.side, self.side.speed, None, np.inf
-        with side.backend.scope(), suppress(Stop):  # a solve that fails leaves what has been found
-            for step in range(POLES * SOLVES if self.options else FILLS + 1):
-                values, vectors, reaches = self._ritz_pairs()
-                if not len(values):
+    def confirmed(self, known: np.ndarray = np.zeros(0)) -> Modes | None:  # noqa: B008 (it is never changed)
+        """Some that do not decay. The eigenvalues may be `known`, and then they count in any case."""
+        options, self._known = self.options, known
+        if options and uses_multigrid(self.shifted, options):
+            _ = self.shifted.hierarchy  # outside the scope, so that later solves find it
+        with self.backend.scope(), suppress(Stop):  # a solve that fails leaves what has been found
+            if not options:
+                self._by_products()
+                return self._found
+            groups = self._examined()
+            for offset in OFFSETS[self.side.hermitian :]:
+                if self._found or (groups.value is None and not len(groups.T)):
                     break
-                value, growth = values[0], growth_of(values[0], self.loop)
-                x, image = (
-                    columns[:, : len(vectors)] @ vectors[:, :1] for columns in (self.basis.columns, self.images)
-                )
-                defect = image - value * (mass := side.times_mass(x))
-                residual = self.loop.norm(defect) / self.loop.norm(mass)
-                # A mode at rest may look stable until it has converged.
-                if growth < -BLUR * speed - residual and self.options:
-                    break
-                if growth >= -BLUR * speed and residual <= min(OF_NORM * speed, max(OF_RATE * growth, BLUR * speed)):
-                    found = self._modes(x, value, reaches[0])
-                    if not UNREACHED < reaches[0] < last_reach / 2:  # one that still falls may be the vector's error
-                        break
-                    last_reach = reaches[0]
-                if self.basis.spare().shape[1] < 2:
-                    self._restart(vectors[:, :KEPT])
-                if self.options and not step % SOLVES:
-                    solve = self._solver_near(value, self.options)
-                defect = defect if value.imag or side.backend.dtype.kind == "c" else defect.real
-                if not (self._add(solve(defect)) if self.options else self._fill(defect, value)):
-                    break
-        return found
+                self._set_pole(groups, offset, options)
+                groups = self._grown()
+        return self._found
 
-    def _solver_near(self, value: complex, options: Options) -> Callable[[np.ndarray], np.ndarray]:
-        rate = (value - 1) / (value + 1 or BLUR) if self.loop.cost.discrete else value
-        pole = rate + 0.01 * abs(rate.real) + 1e-10 * (self.shifted.speed or 1.0)
+    def _examined(self) -> Groups:
+        """It also takes the settled modes as found if they are good enough, and sets the next directions."""
+        side, speed = self.side, self.side.speed
+        groups = side.group.decide(lambda: self._pairs().groups(self._known, DIRECTIONS))
+        R, count = np.empty((len(self._start), groups.defects.shape[1]), self._gram.dtype, order="F"), len(groups.T)
+        combine(self._used[1:], groups.defects, R)
+        G = side.group.sum(gram([R]))
+        self._residual = float(abs(G.diagonal()[:count]).sum() ** 0.5)
+        modes = Modes(R[:, :0], groups.T, self.discrete, BLUR * speed)
+        if count and self._residual <= max(min(OF_NORM * speed, OF_RATE * abs(modes.growth).min()), modes.blur):
+            combine(self._used[:1], groups.vectors, U := np.empty_like(R[:, :count]))
+            self._found = replace(modes, basis=U)
+        # Where an open value is only possible, the settled ones go first.
+        used = slice(None) if groups.lasts or not count else slice(count)
+        squares, directions = side.group.decide(lambda: np.linalg.eigh(G[used, used]))
+        large = squares > ROUGH**2 * squares.max(initial=0)
+        self._directions = np.asfortranarray(R[:, used] @ directions[:, large][:, ::-1][:, :DIRECTIONS])
+        return groups
+
+    def _grown(self) -> Groups:
+        """Step until all that may be modes are at rounding level, or this pole gains nothing more."""
+        inverse, blur = self._inverse, BLUR * self.side.speed
+        assert inverse
+        columns = 0 if inverse.is_direct else inverse.parts * multigrid_scratch(False, DIRECTIONS)
+        effort = Effort(np.empty((len(self._start), columns), self._gram.dtype, order="F"))
+        patience, waited, best = EXACT_STEPS if inverse.is_direct else ROUGH_STEPS, 0, np.full(3, np.inf)
+        for step in itertools.count():
+            if self.basis.spare().shape[1] < inverse.parts * self._directions.shape[1]:
+                self._restart(-inverse.shift)
+            has_grown = self._add(inverse.solve(self._directions, effort))
+            groups = self._examined()
+            count = len(groups.T)
+            is_done = not groups.lasts and (self._residual <= blur / 4 if count else groups.value is None)
+            now = np.array([100.0**-count, max(self._residual, blur / 4) if count else np.inf, groups.residual])
+            if now[0] < best[0]:
+                best[1:] = np.inf
+            waited, best = 0 if np.any(now < best / 10) else waited + 1, np.where(now < best / 10, now, best)
+            if not has_grown or waited >= patience or (is_done and (count or step >= ROUGH_STEPS)):
+                break
+            if not self._directions.size:  # the space is still too small to tell
+                self._directions = self._used[2][:, -1:].copy(order="F")
+        return groups
+
+    def _set_pole(self, groups: Groups, offset: float, options: Options) -> None:
+        side, is_first = self.shifted, not self._inverse
+        value = np.linalg.eigvals(groups.T)[0] if len(groups.T) or groups.value is None else groups.value
+        if len(self._known):
+            value = self._known[np.argmin(abs(self._known - value))]
+        rate = (value - 1) / (value + 1 or BLUR) if self.discrete else value
+        is_direct = inner_kind(side, options) == "direct"
+        distance = (offset if is_direct else max(offset, ITERATIVE_OFFSET)) * abs(rate) + 1e-10 * (side.speed or 1.0)
+        pole = distance if offset == OFFSETS[0] else complex(max(rate.real, 0) + distance, rate.imag)
         if self._inverse:
             self._inverse.free()
-        self._inverse = inverse = Inverse(self.shifted, replace(options, inner_tol=ROUGH), -complex(pole))
-        wanted = 0 if inverse.is_direct else inverse.parts * 2 * multigrid_scratch(False, self.loop.G.shape[1])
-        return partial(inverse.solve, effort=Effort(np.empty((len(self.images), wanted), self.images.dtype, order="F")))
+        tol = ROUGH_MULTIGRID if uses_multigrid(side, options) else ROUGH
+        self._inverse = Inverse(side, replace(options, inner_tol=tol), -complex(pole))
+        if is_first and is_direct and not self.side.hermitian:  # what earlier poles have left would only mislead
+            self.basis.clear()
+            self._gram, self._directions = self._gram[:, :0, :, :0], self.side.times_mass(sketch(self._start, 1))
 
-    def _modes(self, x: np.ndarray, value: complex, reach: float) -> Modes:
-        side, blur = self.side, BLUR * self.side.speed
-        grows, T = bool(growth_of(value, self.loop) > blur), np.array([[value]])
-        if side.backend.dtype.kind != "c":
-            is_pair, (a, b) = bool(value.imag), (value.real, value.imag)
-            x, T = (np.hstack([x.real, x.imag]), np.array([[a, b], [-b, a]])) if is_pair else (x.real, T.real)
-        value = complex(*(part * (abs(part) > blur) for part in (value.real, value.imag)))
-        return Modes(np.asfortranarray(x), T, value, float(reach), grows, not grows)
+    def _by_products(self) -> None:
+        """Fill the space with the Krylov space of A - θ E, which needs no inverse of E (Golub and Ye)."""
+        for _ in range(FILLS):
+            groups = self._examined()
+            if self._found:
+                return
+            value = self.side.group.decide(lambda: max(self._pairs().values, key=np.real, default=0))
+            if self.basis.spare().shape[1] < 2:
+                self._restart(self.shifted.speed)
+            goes_on = self._add(self._directions[:, :1] if self._directions.size else self._used[1][:, -1:])
+            while goes_on:
+                _, images, masses = self._used
+                goes_on = self._add(images[:, -1:] - (groups.value or value).real * masses[:, -1:])
+        self._examined()
 
-    def _ritz_pairs(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """With their reach. Those that do not decay come first, the best converged leading; then the slowest."""
-        side, V = self.side, self.basis.columns[:, : self.basis.size]
-        seen = self.loop.seen(V) / self._input_norms[:, None]
+    def _pairs(self) -> RitzPairs:
+        return RitzPairs(self._gram, self.discrete, self.side.speed)
 
-        def decompose(G: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-            k = V.shape[1]
-            values, vectors = la.eig(G[:k, k : 2 * k], G[:k, 2 * k :])
-            values, vectors = values[np.isfinite(values)], vectors[:, np.isfinite(values)]
-            vectors = vectors / np.linalg.norm(vectors, axis=0)
-            reaches, growth = np.linalg.norm(seen @ vectors, axis=0), growth_of(values, self.loop)
-            decays, defects = growth < -BLUR * side.speed, np.vstack([vectors, -values * vectors])
-            # A Gram matrix tells residuals apart only down to this.
-            squares = np.maximum(np.sum(defects.conj() * (G[k:, k:] @ defects), axis=0).real, BLUR * side.of_A.norm**2)
-            order = np.lexsort([reaches, np.where(decays, -growth, squares), decays])
-            return values[order], vectors[:, order], reaches[order]
+    @property
+    def _used(self) -> list[np.ndarray]:
+        return [X[:, : self.basis.size] for X in self._arrays]
 
-        return side.group.reduce(gram([V, self.images[:, : V.shape[1]], side.times_mass(V)]), decompose)
-
-    def _restart(self, vectors: np.ndarray) -> None:
-        is_real = self.images.dtype.kind != "c"
-        Q = self.side.group.decide(lambda: la.orth(np.hstack([vectors.real, vectors.imag]) if is_real else vectors))
-        for columns in (self.basis.columns, self.images):
-            combine([columns[:, : len(Q)]], Q, columns[:, : Q.shape[1]])
+    def _restart(self, pole: complex) -> None:
+        Q = self.side.group.decide(lambda: self._pairs().nearest(complex(pole), KEPT))
+        for X in self._arrays:
+            combine([X[:, : len(Q)]], Q, X[:, : Q.shape[1]])
         self.basis.trust(Q.shape[1])
+        self._gram = self.side.group.sum(gram(self._used)).reshape(3, Q.shape[1], 3, Q.shape[1])
 
-    def _fill(self, defect: np.ndarray, value: complex) -> bool:
-        """With the Krylov space of A - `value` E, which needs no inverse of E (Golub and Ye)."""
-        has_grown = goes_on = self._add(defect)
-        while goes_on:
-            last = slice(self.basis.size - 1, self.basis.size)
-            goes_on = self._add(self.images[:, last] - value.real * self.side.times_mass(self.basis.columns[:, last]))
-        return has_grown
-
-    def _add(self, x: np.ndarray) -> bool:
-        """False if there is no room, or nothing new."""
-        basis, size = self.basis, self.basis.size
-        x = np.hstack([x.imag, x.real]) if x.dtype != basis.columns.dtype else x
-        if basis.spare().shape[1] < x.shape[1]:
+    def _add(self, X: np.ndarray) -> bool:
+        """As much as there is room for. False if there is nothing new."""
+        basis, old, side = self.basis, self.basis.size, self.side
+        X = (np.hstack([X.imag, X.real]) if X.dtype != basis.columns.dtype else X)[:, : COLUMNS - old]
+        basis.spare(X.shape[1])[:] = X
+        basis.extend(X.shape[1])
+        if not (added := basis.size - old):
             return False
-        basis.spare(x.shape[1])[:] = x
-        basis.extend(x.shape[1])
-        self.side.multiply_closed(basis.columns[:, size : basis.size], self.images[:, size : basis.size])
-        return basis.size > size
+        new = [X[:, old:] for X in self._used]
+        side.multiply_closed(new[0], new[1])
+        new[2][:] = side.times_mass(new[0])
+        products = side.group.sum(overlap(self._used, np.asfortranarray(np.hstack(new)))).reshape(3, -1, 3, added)
+        self._gram = np.pad(self._gram, ((0, 0), (0, added)) * 2)
+        self._gram[:, old:], self._gram[..., old:] = products.conj().transpose(2, 3, 0, 1), products
+        return True

@@ -8,14 +8,12 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.linalg as la
 
-from ..linalg.tall import EPS, adjoint, gram, inner, probe_block, whitening
+from ..linalg.tall import BLUR, adjoint, gram, inner, probe_block, whitening
 from ..records import Stop
 from ..runtime.options import Options
 from .inverse import Inverse
 from .side import Side
 
-#: Rounding moves an eigenvalue of modest condition by up to this share of the norm.
-BLUR = 64 * EPS
 #: The shift stays this far off its eigenvalue, as a share of the norm, so that the factorisation exists.
 OFFSET = 1e-12
 #: A defective eigenvalue, as of a free body, is only found to √ε, and is approached slowly.

@@ -103,7 +103,9 @@ def equilibrium(M: Operator) -> Scaling:
     squares = np.ones((2, M.layout.local_size))
     with M.backend.matrix(M.layout, abs(M.rows()).power(2)) as moduli, moduli.adjoint("") as transposed:
         for _ in range(EVEN_SWEEPS):
-            sums = squares * [N.times(x[:, None])[:, 0].real for N, x in ((moduli, squares[1]), (transposed, squares[0]))]
+            sums = squares * [
+                N.times(x[:, None])[:, 0].real for N, x in ((moduli, squares[1]), (transposed, squares[0]))
+            ]
             squares /= np.sqrt(np.where(sums > 0, sums, 1.0))
     return Scaling(*power_of_two(np.sqrt(squares)))
 

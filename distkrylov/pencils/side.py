@@ -41,12 +41,23 @@ class Side:
         self.is_singular = self.of_A.conserves
         #: The side of the adjoint operators, whose operators and multigrid hierarchy then serve here too.
         self.adjoint_of: Side | None = None
+        #: One without our change of low rank, whose entries then serve multigrid here too.
+        self.sparse: Side | None = None
+        #: Whether A is known to have modes that grow, so that a shift may leave it indefinite.
+        self.grows = False
         self._mass_solver: MassSolver | None = None
         self._hierarchy: Hierarchy | None = None
         self._adjoints: list[Operator | None] = []
 
     def close(self, loop: Feedback, is_cayley: bool = False) -> None:
         self.loop, self.closed, self.is_cayley = loop, ClosedLoop(self.pencil, loop, is_cayley), is_cayley
+
+    def under(self, loop: Feedback, is_cayley: bool = False) -> Side:
+        """A second one with this feedback."""
+        other = copy(self)
+        other.sparse = self
+        other.close(loop, is_cayley)
+        return other
 
     def adjoint(self) -> Side:
         """That of the adjoint closed loop, whose feedback is held."""
@@ -63,6 +74,10 @@ class Side:
     @property
     def hermitian(self) -> bool:
         return self.of_A.hermitian and self.of_E.hermitian
+
+    @property
+    def suits_cg(self) -> bool:
+        return self.hermitian and not self.grows
 
     @property
     def speed(self) -> float:
@@ -92,7 +107,9 @@ class Side:
             mass, cheap = self.of_E, self.E.assembled and self.can_factor_cheaply
             definite = mass.hermitian and mass.sign > 0
             known = self.pencil.regularity
-            solver = MassSolver(self.E, definite, self.stats, cheap or bool(known and not known.iterates), self.mass_name)
+            solver = MassSolver(
+                self.E, definite, self.stats, cheap or bool(known and not known.iterates), self.mass_name
+            )
             self._mass_solver, self.pencil.regularity = solver, known or solver.test(mass.norm)
 
     def count(self, calls: int, matvecs: int) -> None:
@@ -175,6 +192,8 @@ class Side:
     @property
     def hierarchy(self) -> Hierarchy:
         """Made at its first use, and again if it has been freed. Collective."""
+        if self.sparse:
+            return self.sparse.hierarchy
         if not (self._hierarchy and self._hierarchy.is_held):
             self.compile()
             with phase("hierarchy"):
@@ -190,8 +209,8 @@ class Side:
         return Hierarchy(levels, self.of_A.sign, [0.0 if self.of_A.hermitian else skew_sums(level) for level in levels])
 
     def drop_hierarchy(self) -> None:
-        if self._hierarchy:
-            self._hierarchy.free()
+        if hierarchy := (self.sparse or self)._hierarchy:
+            hierarchy.free()
 
     @cached_property
     def fill(self) -> Fill:

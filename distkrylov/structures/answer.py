@@ -20,6 +20,7 @@ from ..systems.analysis import Answer, misses_max_error
 from ..systems.dense_system import gains
 from ..systems.dense_truncation import QUADRATURE_ERROR, Request
 from ..systems.frequencies import GAP
+from ..systems.gramian_problem import NotStable
 from ..systems.reduced_model import ReducedModel
 from ..systems.truncation import why_lower
 from .judge import UNDAMPED, Verdict
@@ -112,11 +113,12 @@ def _conclude(projection: Projection) -> _Small:
     growing = truncation.unstable
     if growing.order and verdict.is_close and gains(growing.response(1j * now.points)).max() > spent:
         pole = max(growing.poles, key=np.real)
-        raise InputError(f"the structure is not stable: it has the pole {pole:.3g}".replace("+0j", ""))
+        count = f"at least {growing.order} unstable pole{'s' * (growing.order > 1)}"
+        raise NotStable(f"the structure is not stable: it has {count}, the fastest at {pole:.3g}".replace("+0j", ""))
     if not projection.model.is_symmetric("MK"):
         notes.append("M or K is not symmetric, so an unstable mode that the ports hardly reach could go unnoticed")
-    if np.any(abs(kept.poles) > where.low / 2) and not request.band:
-        raise InputError(UNDAMPED)
+    if (undamped := np.sum(abs(kept.poles) > where.low / 2)) and not request.band:
+        raise NotStable(UNDAMPED.format(f"at least {undamped // 2}"))
     if len(where.undamped):
         notes.append(f"the bound holds from {GAP:.1%} off the frequencies of the undamped modes")
     if np.any(abs(kept.poles) < where.low / 2):

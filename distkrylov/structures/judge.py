@@ -7,8 +7,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..errors import InputError
-from ..pencils.modes import BLUR
+from ..linalg.tall import BLUR
 from ..systems.dense_truncation import Request
+from ..systems.gramian_problem import NotStable
+from ..systems.kept_modes import MOST_KEPT
 from ..systems.truncation import BOUND_SHARE
 from .comparison import Comparison
 from .projected import Projected
@@ -17,7 +19,7 @@ from .second_order import second_order_cut
 #: A look at a projection costs the cube of its size, and half a second for this one.
 FEW_VECTORS = 200
 UNDAMPED = (
-    "the structure has undamped modes, so its response has no bound: give it a damping matrix, rayleigh or "
+    "the structure has {} undamped modes, so its response has no bound: give it a damping matrix, rayleigh or "
     "damping_ratio, or ask for a band"
 )
 
@@ -51,7 +53,9 @@ class Judge:
         """The space `is_whole` if nothing can be added to it. The verdict has frequencies for so many `steps`."""
         request, only = self.request, self._only
         if not (projected.D.any() or projected.damping_ratio or request.band) and only is None:
-            raise InputError(UNDAMPED)
+            if request.keep_unstable and 2 * self._needed > (request.order or MOST_KEPT):
+                raise InputError(f"{UNDAMPED.format(self._needed)}. keep_unstable would need two states for each")
+            raise NotStable(UNDAMPED.format(self._needed))
         if only is not None and projected.rate and not only.all():
             raise InputError("the structure is free, so it has a pole at w = 0, and the response has no value there")
         earlier = getattr(self, "comparison", None)

@@ -9,10 +9,9 @@ import numpy as np
 
 from ..backends import Layout, Operator
 from ..errors import CollectiveError
-from ..linalg.tall import EPS, inner, probe_block
+from ..linalg.tall import BLUR, EPS, inner, probe_block
 from ..linear_solvers.fill import Fill, estimate_fill
 from ..linear_solvers.inner_solver import Terms
-from ..pencils.modes import BLUR
 
 #: K + σ M is solved with in place of K, for σ at this share of a typical K/M on the diagonal. That is far enough
 #: above rounding for a free body, and so low that it makes no difference to any other.

@@ -14,8 +14,7 @@ import numpy as np
 import scipy.linalg as la
 
 from ..errors import InputError
-from ..linalg.tall import hermitian_part
-from ..pencils.modes import BLUR
+from ..linalg.tall import BLUR, hermitian_part
 from ..systems.dense_system import DenseSystem
 from .model import INDEFINITE, Unsuited
 

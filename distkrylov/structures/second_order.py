@@ -12,7 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.linalg as la
 
-from ..pencils.modes import BLUR
+from ..linalg.tall import BLUR
 from ..systems.dense_truncation import Cut, DenseTruncation, smallest_within
 from ..systems.frequencies import Frequencies
 from .projected import Projected

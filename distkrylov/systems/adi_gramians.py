@@ -9,9 +9,8 @@ from dataclasses import replace
 import numpy as np
 
 from ..driver.solve import LATE_RANK
-from ..linalg.tall import adjoint, inner, overlap
+from ..linalg.tall import BLUR, adjoint, inner, overlap
 from ..linear_solvers.inner_solver import Effort
-from ..pencils.modes import BLUR
 from ..records import Reason, Stop
 from ..runtime.meter import phase
 from ..runtime.options import Options

@@ -10,14 +10,18 @@ import numpy as np
 
 from ..backends import Layout
 from ..equations.base import Equation
-from ..records import Reason
+from ..errors import InputError
+from ..records import Reason, Stop
 from ..runtime.options import Options
 from ..solution import Solution
 from ..state.clock import Clock
 from ..state.journal import Journal
 from .dense_truncation import Request
-from .gramian_choice import Outcome, for_values, opened_problem, settle
-from .reduced_model import ReducedModel
+from .gramian_choice import Demand, Outcome, for_values, opened_problem, settle
+from .gramian_problem import GramianProblem, NotStable
+from .kept_modes import split_off
+from .lasting_modes import REMEDY, census, refusal
+from .reduced_model import ReducedModel, without_states
 from .shaping import Shaping
 from .truncation import Truncation, why_lower
 
@@ -81,37 +85,58 @@ def analyse(
     dt: float | None = None,
 ) -> Analysis:
     """If the request is for a model, that needs the feed-through and any sampling time. Collective."""
-    order, max_error, truncation = request.order, request.max_error, None
-    if request.reduces and D is not None:
-        is_plain = not (request.band or request.match_dc)
-        truncation = Truncation(options.tol, order, max_error, D) if is_plain else Shaping(options.tol, request, D, dt)
+    order, max_error, truncation, kept = request.order, request.max_error, None, None
     with opened_problem(equations, options, journals, clock) as problem:
-        outcome = settle(problem, truncation or for_values(options.tol))
+        if request.keep_unstable and (kept := split_off(problem, order)) and order:
+            request = replace(request, order=max(order - kept.count, 1))
+        if request.reduces and D is not None:
+            is_plain = not (request.band or request.match_dc)
+            truncation = (
+                Truncation(options.tol, request.order, max_error, D)
+                if is_plain
+                else Shaping(options.tol, request, D, dt)
+            )
+        outcome = _settled(problem, truncation or for_values(options.tol), request.keep_unstable)
         estimate, method = outcome.estimate, outcome.method
         reduction = truncation.reduction(estimate, method) if truncation and np.isfinite(estimate.error) else None
         rows = method.bases(reduction.left, reduction.right) if reduction else []
+
+    model = None
+    if reduction:
+        left, right = problem.scaling.rows[:, None] * rows[0], problem.scaling.columns[:, None] * rows[1]
+        small = reduction.A, reduction.B, reduction.C, D if reduction.D is None else reduction.D
+        model = ReducedModel(*small, estimate.resolved, estimate.error, reduction.error_bound, left, right, [], dt)  # type: ignore[arg-type]
+        model = replace(model, band=request.band, match_dc=request.match_dc)
+        if kept:
+            model = kept.joined(without_states(model) if order == kept.count else model)
+        for basis in (model.left, model.right):
+            problem.equations[0].restore_order([basis])
 
     shortfalls = []
     if outcome.stop or estimate.error > options.tol * estimate.largest:
         text = _why_inaccurate(outcome, options.tol)
         shortfalls.append((text, estimate.error))
-    shortfalls += misses_max_error(reduction.error_bound, max_error) if reduction else []
+    shortfalls += misses_max_error(model.error_bound, max_error) if model else []
     for text, _ in shortfalls:
         problem.note(text)
-    if not reduction:
-        return Analysis(outcome, None, shortfalls)
+    if model:
+        if order and model.order < order:
+            problem.note(why_lower(order, model.order, model.kept + len(estimate.resolved)))
+        for text in model.notes:
+            problem.note(text)
+        model.notes = list(dict.fromkeys(journals[0].notes + journals[1].notes))
+    return Analysis(outcome, model, shortfalls)
 
-    if order and reduction.order < order:
-        problem.note(why_lower(order, reduction.order, len(estimate.resolved)))
-    assert D is not None
-    left, right = problem.scaling.rows[:, None] * rows[0], problem.scaling.columns[:, None] * rows[1]
-    for basis in (left, right):
-        problem.equations[0].restore_order([basis])
-    notes = list(dict.fromkeys(journals[0].notes + journals[1].notes))
-    A, B, C, bound = reduction.A, reduction.B, reduction.C, reduction.error_bound
-    D = D if reduction.D is None else reduction.D
-    model = ReducedModel(A, B, C, D, estimate.resolved, estimate.error, bound, left, right, notes, dt)
-    return Analysis(outcome, replace(model, band=request.band, match_dc=request.match_dc), shortfalls)
+
+def _settled(problem: GramianProblem, demand: Demand, is_split: bool) -> Outcome:
+    """If modes that do not decay are in the way, the user learns how many."""
+    try:
+        outcome = settle(problem, demand)
+    except NotStable as failure:
+        raise InputError(refusal(problem, str(failure), is_split)) from None
+    if outcome.stop and outcome.stop.reason is Reason.SINGULAR and not is_split and (found := census(problem)):
+        outcome.stop = Stop(Reason.SINGULAR, f"{outcome.stop.advice}. The system has {found.counted()}: {REMEDY}")
+    return outcome
 
 
 def misses_max_error(bound: float, max_error: float | None) -> list[tuple[str, float]]:

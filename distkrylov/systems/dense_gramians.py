@@ -7,8 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..equations.base import UNDRIVEN
-from ..linalg.tall import EPS, adjoint
-from ..pencils.modes import BLUR
+from ..linalg.tall import BLUR, EPS, adjoint
 from ..records import Reason, Stop
 from ..runtime.meter import phase
 from .gramian_problem import GramianProblem

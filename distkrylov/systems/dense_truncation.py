@@ -44,6 +44,7 @@ class Request:
     match_dc: bool = False
     #: Whether the model is to have M, D and K.
     second_order: bool = False
+    keep_unstable: bool = False
 
     @property
     def reduces(self) -> bool:

@@ -16,16 +16,17 @@ from ..adi.iteration import ROUGHEST, Adi
 from ..adi.residual_factor import ResidualFactor, Step
 from ..adi.spectrum import MOST_RECENT, RITZ_COLUMNS, Spectrum, importance
 from ..equations.base import UNDRIVEN
-from ..linalg.tall import row_norms
+from ..linalg.tall import BLUR, row_norms
 from ..linear_solvers.multigrid_solver import multigrid_scratch
 from ..pencils.inverse import LEAST_INNER_TOL
-from ..pencils.modes import BLUR, mode_near, ritz_pairs
+from ..pencils.modes import mode_near, ritz_pairs
 from ..records import Reason, Stop
 from ..runtime.meter import phase
 from ..runtime.options import Options
 from ..state.watchdog import Watchdog
 from .adi_factor import AdiFactor
 from .gramian_problem import GramianProblem
+from .lasting_modes import Lasting
 from .slow_modes import slowest_rate
 
 #: The most that one step counts for: the logarithm of 1/ε.
@@ -54,6 +55,7 @@ class FactorAdi(Adi):
     """If the pencil is Hermitian, both Gramians share one side, and so every solve. Collective."""
 
     name, advice = "adi", "The system may be undamped"
+    _is_searched = False
 
     def __init__(self, problem: GramianProblem, options: Options, watchdog: Watchdog | None = None) -> None:
         """The `options` say how to solve. Their `tol` is what the factors are to reach, relative to their size."""
@@ -66,7 +68,7 @@ class FactorAdi(Adi):
         self._served = [self.gramians] if problem.hermitian else [[gramian] for gramian in self.gramians]
         self.values_per_shift = len(self.gramians) * (RITZ_COLUMNS if problem.hermitian else COMPLEX_VALUES_PER_SHIFT)
         width = sum(block.shape[1] for block in problem.blocks)
-        wanted = multigrid_scratch(problem.hermitian, width) if self.multigrid else SCRATCH
+        wanted = multigrid_scratch(problem.sides[0].suits_cg, width) if self.multigrid else SCRATCH
         self.room = max(0, min(wanted, problem.budget.share - width))
         self.initial = self.group.sum([np.vdot(block, block).real for block in problem.blocks])
         #: 0 if all solves so far were exact, 1 if some were iterative, and 2 if by multigrid.
@@ -248,6 +250,10 @@ class FactorAdi(Adi):
         """Raise if the residual rests on a mode that does not decay."""
         worst = int(np.argmax(self.residuals))
         side, W, Z = self.gramians[worst].side, self.gramians[worst].W, self.gramians[worst].Z
+        if self.multigrid and not side.sparse and not self._is_searched:
+            self._is_searched = True
+            if Lasting(self.problem, 0, [self.options]).grow:
+                raise self.problem.unstable()
         if not self.direct or self.residuals[worst] <= UNDRIVEN:
             return
         values, vectors = ritz_pairs(side, [W, *Z.blocks(max(0, Z.count - RITZ_COLUMNS))])

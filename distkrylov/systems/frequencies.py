@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..pencils.modes import BLUR
+from ..linalg.tall import BLUR
 
 Band = tuple[float, float]
 

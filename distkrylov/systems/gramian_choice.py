@@ -154,7 +154,8 @@ def dense_fits(problem: GramianProblem, first: bool) -> bool:
 
 def adi_choices(problem: GramianProblem) -> list[Choice]:
     """The ways to run ADI that should be faster than products alone. Collective."""
-    options, sides, sizes = problem.options, problem.sides[:1], np.ones(sum(B.shape[1] for B in problem.blocks))
+    options, sizes = problem.options, np.ones(sum(B.shape[1] for B in problem.blocks))
+    sides = [problem.sides[0].sparse or problem.sides[0]]
     # The paper's δ truncates, which factors never do.
     if options.compress_tol is not None or problem.budget.share < LEAST_BLOCKS * problem.budget.width:
         return []

@@ -12,13 +12,15 @@ from ..equations.base import Equation
 from ..errors import InputError
 from ..linalg.tall import probe_block, row_norms
 from ..methods.auto import DENSE_FIRST
+from ..pencils.closed_loop import ClosedLoop
+from ..pencils.feedback import Feedback
 from ..pencils.matrix_properties import SKEW_PART
+from ..pencils.pencil import Pencil
 from ..pencils.plain import Plain
 from ..pencils.scaling import Scaling, balancing, balancing_by_products
 from ..pencils.side import Side
 from ..records import Progress
 from ..runtime.options import Options
-from ..solution import wrong_sign
 from ..state.budget import Budget
 from ..state.clock import Clock
 from ..state.journal import Journal
@@ -26,6 +28,10 @@ from ..state.requests import Requests
 
 #: Nothing is carried back but the bases, so any real gain is worth having. Probes can only tell a larger one.
 WORTH_SCALING, WORTH_PROBING = 4.0, 100.0
+
+
+class NotStable(InputError):
+    """One that `keep_unstable` would mend."""
 
 
 class GramianProblem:
@@ -63,15 +69,29 @@ class GramianProblem:
         self.scaling, self.is_scaled = scaling, True
         self._take([equation.scaled([s]) for equation, s in zip(self.equations, self.scalings, strict=True)])
 
+    def move_modes(self, K: np.ndarray, G: np.ndarray, blocks: list[np.ndarray]) -> None:
+        """Go on with A - K G* and these ports, all in the problem's units."""
+        loops = [Feedback(self.layout, np.asfortranarray(g), gain=k) for k, g in ((K, G), (G, K))]
+        sparse, shifted = self.sides, None
+        parts = zip(self.equations, self.own_sides, loops, blocks, strict=True)
+        moved = [replace(eq, pencils=[ClosedLoop(side.pencil, loop)], factors=[X]) for eq, side, loop, X in parts]
+        for equation, side in zip(moved, self.own_sides, strict=True):
+            equation.pencils[0].regularity = side.pencil.regularity
+        if self.discrete:
+            shifted = [ClosedLoop(side.pencil, loop, is_cayley=True) for side, loop in zip(sparse, loops, strict=True)]
+        self._take(moved, shifted)
+        for side, own in zip(self.sides, sparse, strict=True):
+            side.sparse, side.grows = own, True
+        back = [Scaling(1 / units.rows, 1 / units.columns) for units in self.scalings]
+        self.equations = [eq.scaled([units]) if self.is_scaled else eq for eq, units in zip(moved, back, strict=True)]
+
     def note(self, text: str) -> None:
         self.journals[0].note(text)
 
-    def unstable(self, eigenvalue: complex | None = None) -> InputError:
+    def unstable(self, eigenvalue: complex | None = None) -> NotStable:
         """The eigenvalue is the system's own."""
         where = "" if eigenvalue is None else f" (it has the eigenvalue {eigenvalue:.3g})".replace("+0j", "")
-        return InputError(
-            f"the system is not stable{where}, so it has no Gramians: {wrong_sign(self.equations[0].name)}"
-        )
+        return NotStable(f"the system is not stable{where}, so it has no Gramians")
 
     def count(self, steps: int, residuals: Sequence[float]) -> None:
         for journal, residual in zip(self.journals, residuals, strict=True):
@@ -86,11 +106,11 @@ class GramianProblem:
         self.journals[0].progress(record)
         self.requests.consult(record)
 
-    def _take(self, equations: Sequence[Equation]) -> None:
+    def _take(self, equations: Sequence[Equation], continuous: Sequence[Pencil] | None = None) -> None:
         self.blocks = [equation.factors[0] for equation in equations]
-        self.sides = self.own_sides = self._sides_of(equations)
+        self.sides = self.own_sides = self._sides_of([equation.pencils[0] for equation in equations])
         if self.discrete:
-            self.sides = self._sides_of([equation.continuous() for equation in equations])
+            self.sides = self._sides_of(continuous or [equation.continuous().pencils[0] for equation in equations])
         if len(self.sides) == 2:
             self.sides[1].adjoint_of = self.sides[0]
         probes = probe_block(self.layout, 2, seed=5)
@@ -106,9 +126,8 @@ class GramianProblem:
             for side in self.sides:
                 side.of_A = replace(side.of_A, hermitian=False)
 
-    def _sides_of(self, equations: Sequence[Equation]) -> list[Side]:
-        pairs = zip(equations, self.journals, strict=True)
-        return [Side("A", equation.pencils[0], journal.stats) for equation, journal in pairs]
+    def _sides_of(self, pencils: Sequence[Pencil]) -> list[Side]:
+        return [Side("A", pencil, journal.stats) for pencil, journal in zip(pencils, self.journals, strict=True)]
 
     def _agree(self, image: np.ndarray, M: Operator, probes: np.ndarray) -> bool:
         # Two probes may both nearly cancel in a row, hence the wide margin.

@@ -31,7 +31,7 @@ class AccuracyWarning(UserWarning):
 
 @dataclass(repr=False, eq=False)
 class ReducedModel(Generic[Factor]):
-    """x' = A x + B u, y = C x + D u: stable, balanced, and in small arrays on every rank.
+    """x' = A x + B u, y = C x + D u: stable and balanced but for its `kept` states, and in small arrays on every rank.
 
     Attributes
     ----------
@@ -49,7 +49,7 @@ class ReducedModel(Generic[Factor]):
     band, match_dc
         As they were asked for. With a band, the model and its bound hold only there.
     kept
-        How many of the first states are rigid or undamped modes. `hsv` has no values for them.
+        How many of the first states are modes that do not decay, which are exact. `hsv` has no values for them.
     """
 
     A: np.ndarray
@@ -86,37 +86,54 @@ class ReducedModel(Generic[Factor]):
                 "can only lower the order and raise the error: call balanced_truncation again"
             )
 
-        if self.band or self.match_dc or self.kept:
-            return self._cut_again(Request(order, max_error, self.band, self.match_dc))
+        if order and order < self.kept:
+            raise InputError(
+                f"the first {self.kept} states are modes that must be kept, so the order cannot be {order}"
+            )
+        with opened(self.left) as (layout, _):
+            small = layout.group.decide(lambda: self._cut(order, max_error))
+        notes = [*self.notes, f"it was truncated from order {self.order}"]
+        if order and small.order < order and not (self.band or self.match_dc):
+            notes.append(why_lower(order, small.order, self.kept + len(self.hsv)))
+        return replace(small, left=times(self.left, small.left), right=times(self.right, small.right), notes=notes)
 
+    def _cut(self, order: int | None, max_error: float | None) -> ReducedModel:
+        """Its bases are coefficients of ours."""
+        k, identity = self.kept, np.eye(self.order)
+        rest: ReducedModel = replace(
+            self, A=self.A[k:, k:], B=self.B[k:], C=self.C[:, k:], left=identity[:, k:], right=identity[:, k:]
+        )
+        if rest.order:
+            cut = ReducedModel._cut_again if self.band or self.match_dc else ReducedModel._cut_off
+            rest = cut(rest, order and max(order - k, 1), max_error)
+        rest = without_states(rest) if order == k else rest
+        A = np.block([[self.A[:k, :k], np.zeros((k, rest.order))], [np.zeros((rest.order, k)), rest.A]])
+        B, C = np.vstack([self.B[:k], rest.B]), np.hstack([self.C[:, :k], rest.C])
+        left, right = (np.hstack([identity[:, :k], basis]) for basis in (rest.left, rest.right))
+        return replace(rest, A=A, B=B, C=C, D=rest.D.copy(), left=left, right=right)
+
+    def _cut_off(self, order: int | None, max_error: float | None) -> ReducedModel:
         def bound(r: int) -> float | None:
             if r == self.order:
                 return self.error_bound
             off = imbalance(self.A[:r, :r], self.B[:r], self.C[:, :r], self.hsv, self.dt is not None)
             return None if off is None else self.error_bound + float(2 * self.hsv[r : self.order].sum() + 4 * off)
 
-        def choose() -> tuple[int, float]:
-            allowed = max_error or np.inf
-            orders = range(order, -1, -1) if order else range(min(1, self.order), self.order + 1)
-            likely = (r for r in orders if self.error_bound + 2 * self.hsv[r : self.order].sum() <= allowed)
-            return next((r, found) for r in likely if (found := bound(r)) is not None and found <= allowed)
+        allowed = max_error or np.inf
+        orders = range(order, -1, -1) if order else range(min(1, self.order), self.order + 1)
+        likely = (r for r in orders if self.error_bound + 2 * self.hsv[r : self.order].sum() <= allowed)
+        r, found = next((r, found) for r in likely if (found := bound(r)) is not None and found <= allowed)
+        return _leading(self, r, found)
 
-        with opened(self.left) as (layout, _):
-            r, error_bound = layout.group.decide(choose)
-        left, right = (times(basis, np.eye(self.order, r)) for basis in (self.left, self.right))
-        A, B, C, D = (M.copy() for M in (self.A[:r, :r], self.B[:r], self.C[:, :r], self.D))
-        notes = [*self.notes, f"it was truncated from order {self.order}"]
-        notes += [why_lower(order, r, len(self.hsv))] if order and r < order else []
-        return ReducedModel(A, B, C, D, self.hsv, self.hsv_error, error_bound, left, right, notes, self.dt)
-
-    def _cut_again(self, request: Request) -> ReducedModel[Factor]:
-        system = DenseSystem.of(self.A, self.B, self.C, self.D)
-        with opened(self.left) as (layout, _):
-            cut = layout.group.decide(lambda: cut_again(system, request, self.error_bound, self.dt))
+    def _cut_again(self, order: int | None, max_error: float | None) -> ReducedModel:
+        system, request = (
+            DenseSystem.of(self.A, self.B, self.C, self.D),
+            Request(order, max_error, self.band, self.match_dc),
+        )
+        cut = cut_again(system, request, self.error_bound, self.dt)
         small = {name: getattr(cut.model, name) for name in "ABCD"}
-        left, right = times(self.left, cut.model.left), times(self.right, cut.model.right)
-        notes = [*self.notes, f"it was truncated from order {self.order}"]
-        return replace(self, **small, left=left, right=right, error_bound=self.error_bound + cut.error, notes=notes)
+        bases = {name: getattr(self, name) @ getattr(cut.model, name) for name in ("left", "right")}
+        return replace(self, **small, **bases, error_bound=self.error_bound + cut.error)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a folder, or a file ending in .mat with A, B, C and D at its top level. `read_system` reads both."""
@@ -136,6 +153,22 @@ class ReducedModel(Generic[Factor]):
 
     def __exit__(self, *_error: object) -> None:
         self.destroy()
+
+
+def _leading(model: ReducedModel, r: int, bound: float) -> ReducedModel:
+    small = {"A": model.A[:r, :r], "B": model.B[:r], "C": model.C[:, :r]}
+    return replace(model, **small, left=model.left[:, :r], right=model.right[:, :r], error_bound=bound)
+
+
+def without_states(model: ReducedModel) -> ReducedModel:
+    """Of one with at most one state, for an order that the kept modes use up. Its bases are arrays."""
+    if not model.order:
+        return model
+    pole, residue = model.A[0, 0], model.C @ model.B
+    at_rest = residue / (bool(model.dt) - pole) * model.match_dc
+    peak = np.linalg.norm(residue, 2) / max(1 - abs(pole) if model.dt else -pole.real, np.finfo(float).tiny)
+    # The response runs along a circle, which the value at rest is on.
+    return replace(_leading(model, 0, model.error_bound + float(peak * (1 + model.match_dc))), D=model.D + at_rest)
 
 
 def model_summary(model: ReducedModel) -> dict[str, Any]:

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..linalg.tall import probe_block
+from ..linalg.tall import BLUR, probe_block
 from ..pencils.inverse import Inverse
-from ..pencils.modes import BLUR, INVERSE_STEPS
+from ..pencils.modes import INVERSE_STEPS
 from ..pencils.side import Side
 from ..records import Stop
 from ..runtime.options import Options

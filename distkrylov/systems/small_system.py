@@ -8,8 +8,7 @@ from functools import cached_property
 import numpy as np
 import scipy.linalg as la
 
-from ..linalg.tall import adjoint
-from ..pencils.modes import BLUR
+from ..linalg.tall import BLUR, adjoint
 from .twofold import Twofold, between, exact_sum, times, transposed
 
 

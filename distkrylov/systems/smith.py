@@ -10,8 +10,7 @@ import numpy as np
 import scipy.linalg as la
 
 from ..equations.base import UNDRIVEN
-from ..linalg.tall import EPS, adjoint, row_norms
-from ..pencils.modes import BLUR
+from ..linalg.tall import BLUR, EPS, adjoint, row_norms
 from .small_system import SmallSystem
 
 #: After this many squarings, rounding alone has changed a power of M by a percent.
