@@ -8,7 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..linalg.tall import BLUR
+from ..linalg.tall import BLUR, row_norms
 from ..linear_solvers.multigrid_solver import multigrid_scratch
 from ..pencils.inverse import Inverse, uses_multigrid
 from ..pencils.side import Side
@@ -99,7 +99,11 @@ class Damping(Adi):
         return [np.empty((len(self.factor.W), blocks * len(self.S)), self.factor.W.dtype, order="F")]
 
     def allowances(self, blocks: int) -> Sequence[np.ndarray | None]:
-        return [None]
+        return [self.allowed(self.factor.W)]
+
+    def allowed(self, block: np.ndarray) -> np.ndarray | None:
+        """As a norm, so that a loop need not solve for its gain where that hardly counts."""
+        return ROUGH_MULTIGRID * np.sqrt(self.group.sum(row_norms(block.T) ** 2)) if self.multigrid else None
 
     def vectors(self, factor: ResidualFactor, new: np.ndarray) -> int:
         """As with a certificate, the methods have given theirs back by now."""

@@ -42,6 +42,8 @@ ROUGHEST = 0.05
 USERS_PRICE = 3.0
 #: In flows, one step let the residual grow by up to this. A shift at the mirror image of an unstable mode does more.
 TRANSIENT = 30.0
+#: A shift that gains less in a step is given up in any case. On flows, a third of this took up to twice the time.
+LEAST_GAIN = 0.07
 #: The columns of the steps in which such prices were measured.
 USUAL_WIDTH = 4
 
@@ -166,7 +168,7 @@ class Adi(Resource, ABC):
         if before < last < TRANSIENT * before and self._uses < self.price / 2:
             return True
         # The next step will gain less than the last did, hence the margin.
-        return math.log(before / last) > max(1.3 * math.log(first / last) / self._cost, 0.02)
+        return math.log(before / last) > max(1.3 * math.log(first / last) / self._cost, LEAST_GAIN)
 
     def _watch(self) -> None:
         steps = len(self.estimates) - 1

@@ -169,8 +169,7 @@ def _by_horner(dual: Damping, primal: Damping, blocks: list[np.ndarray], steps: 
             part + weight * mass for part, weight in zip(np.hsplit(loads, len(update)), update, strict=True)
         )
         assert factor.inverse
-        found = factor.inverse.solve(
-            load + 1j * other[0] / shift.imag if other else load, Effort(primal.scratch(factor))
-        )
+        load = load + 1j * other[0] / shift.imag if other else load
+        found = factor.inverse.solve(load, Effort(primal.scratch(factor), primal.allowed(load)))
         total += found.real if primal.real else found
     return total

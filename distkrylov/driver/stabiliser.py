@@ -122,7 +122,7 @@ class Stabiliser:
             problem.equation = replace(equation, cost=replace(loop.cost, weight=np.eye(len(loop.weight))))  # type: ignore[call-arg]
         run.linearize()
         if not self._is_searched:
-            self._move(search := self._search(), at_start=True)
+            self._move(search := self._search().loosely(), at_start=True)
             self._is_searched = search.is_conclusive
         if is_free:
             loop.start, problem.equation = loop.K, equation
@@ -185,6 +185,5 @@ class Stabiliser:
                 raise Unreachable.of(modes, loop)
             self.run.iterate.solution.add([Correction(modes.basis, len(Y))], Y, 0.0)
             self.has_mirrored |= modes.grow
-            self.problem.continuous.sides[0].grows = self.has_mirrored
             self.run.linearize()
         return found

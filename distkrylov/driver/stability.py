@@ -26,6 +26,8 @@ from ..state.budget import Budget
 
 #: The block's columns, and the norm at which it is small. Each column has that little of a mode once in 300 times.
 PROBES, SMALL = 2, 3e-3
+#: At this norm it has shown any mode that grows, unless that is all but undamped.
+FAIRLY_SMALL = 0.5
 #: It is looked at when its square has grown by this, or has not halved in so many steps.
 GROWTH, STALLED = 1e4, 4
 #: Its products with itself must stay in range.
@@ -42,6 +44,7 @@ class Search:
 
     #: Whether it has ended with proof that no mode is left, and by what means.
     is_conclusive, how = False, ""
+    _small = SMALL
 
     def __init__(self, side: Side, shifted: Side, budget: Budget, ways: Iterable[Options], is_dense: bool) -> None:
         """`shifted` is the side in continuous time. `ways` say how to solve with it, best first, if there is any."""
@@ -49,6 +52,11 @@ class Search:
         self._is_dense, self.discrete = is_dense or side.layout.size <= DENSE_FIRST, side is not shifted
         #: The way that has got to the end.
         self.way: Options | None = None
+
+    def loosely(self) -> Search:
+        """For a caller who will search again in the end. It stops sooner, without proof."""
+        self._small = FAIRLY_SMALL
+        return self
 
     def __iter__(self) -> Iterator[Modes]:
         if self._is_dense:
@@ -74,7 +82,7 @@ class Search:
         with Damping(self.shifted, options, self.budget, probes, []) as damping:
             least, waited, patience = damping.estimates[0], 0, STALLED + damping.price
             first = least
-            while not damping.estimates[-1] <= SMALL**2:
+            while not damping.estimates[-1] <= self._small**2:
                 failure = None
                 try:
                     damping.step()
@@ -92,6 +100,7 @@ class Search:
                     damping.drop_shifts()
                     recent = list(damping.recent)[::-1][: COLUMNS // 2 // PROBES]
                     if modes := self._near([damping.factor.W, *recent], damping.options):
+                        self.shifted.learn(modes.basis)
                         yield modes
                         known, failure = np.append(known, modes.values), None
                         # The block may have had no more of a repeated eigenvalue than its own columns.
@@ -105,7 +114,7 @@ class Search:
                     least, waited = max(least, now), 0
                 if failure:
                     raise failure
-            self.is_conclusive, self.how = True, "shifted solves damp a random state in it to nothing"
+            self.is_conclusive, self.how = self._small == SMALL, "shifted solves damp a random state in it to nothing"
 
     def _without(self, modes: Modes, W: np.ndarray) -> float:
         """Take the part along these modes out of W, which leaves that in all others. Returns its square."""

@@ -6,7 +6,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..backends import Operator
+from ..backends import Operator, Solver
+from ..linalg.tall import accumulate, inner
 from ..runtime.meter import phase
 from .block_krylov import BlockKrylov
 from .multigrid import Cycle, Hierarchy
@@ -31,8 +32,9 @@ def multigrid_solver(
     definite: bool,
     tol: float,
     count: Callable[[int, int], None],
+    modes: np.ndarray | None = None,
 ) -> BlockKrylov:
-    """For the hierarchy's sign times A + shift · E. Collective."""
+    """For the hierarchy's sign times A + shift · E, which may be indefinite on the span of the `modes`. Collective."""
     cycle = Cycle(hierarchy, shift)
     finest = cycle.levels[0]
 
@@ -46,6 +48,30 @@ def multigrid_solver(
             else:
                 finest.operator.apply(X, out)
 
-    solver = BlockKrylov(finest.layout, multiply, cycle, definite, tol)
+    preconditioner = (
+        cycle
+        if modes is None
+        else _Deflating(cycle, np.asfortranarray(modes + 0 * (shift if shift.imag else 0)), multiply)
+    )
+    solver = BlockKrylov(finest.layout, multiply, preconditioner, definite and modes is None, tol)
     solver.flexible, solver.slowest_rate, solver.widest = True, SLOWEST_RATE, WIDEST
     return solver
+
+
+class _Deflating(Solver):
+    """It solves on a few modes exactly, and leaves the cycle the rest. The levels have their eigenvalues only roughly."""
+
+    def __init__(self, cycle: Cycle, modes: np.ndarray, multiply: Callable[[np.ndarray, np.ndarray], None]) -> None:
+        super().__init__(cycle.backend)
+        self._cycle, self._modes, self._images = cycle, modes, np.empty_like(modes)
+        multiply(modes, self._images)
+        self._inverse = self.backend.group.reduce(inner(modes, self._images), np.linalg.pinv)
+
+    def release(self) -> None:
+        self._cycle.free()
+
+    def solve(self, B: np.ndarray, out: np.ndarray, scratch: np.ndarray) -> None:
+        coefficients, rest = self._inverse @ self.backend.group.sum(inner(self._modes, B)), B.copy(order="F")
+        accumulate(rest, self._images, -coefficients)
+        self._cycle.solve(rest, out, scratch)
+        accumulate(out, self._modes, coefficients)

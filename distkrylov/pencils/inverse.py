@@ -95,7 +95,8 @@ def _recipe(side: Side, options: Options, shift: complex) -> Recipe:
     if uses_multigrid(side, options):
         if obstacle := multigrid_obstacle(side):
             raise InputError(obstacle)
-        multigrid = partial(multigrid_solver, side.hierarchy, side.E, shift, definite, tol, side.count)
+        modes = side.lasting if abs(shift.real) < 2 * side.growth else None
+        multigrid = partial(multigrid_solver, side.hierarchy, side.E, shift, definite, tol, side.count, modes)
     entries = side.fill.entries if kind == "direct" and side.pencil.has_entries else 0.0
     pc, sign = side.backend.inner_option("pc_type") or options.pc, A.sign if definite or multigrid else 1.0
     return Recipe(kind, pc, tol, definite, sign, entries, side.count, multigrid)

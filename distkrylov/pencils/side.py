@@ -13,6 +13,7 @@ from ..backends import Operator
 from ..backends.compiled.product import compile_product
 from ..backends.operator import PANEL
 from ..kernels.sweep import Pass
+from ..linalg.tall import inner
 from ..linear_solvers.fill import Fill
 from ..linear_solvers.mass import MassSolver
 from ..linear_solvers.multigrid import Hierarchy, guide_for, skew_sums
@@ -43,8 +44,9 @@ class Side:
         self.adjoint_of: Side | None = None
         #: One without our change of low rank, whose entries then serve multigrid here too.
         self.sparse: Side | None = None
-        #: Whether A is known to have modes that grow, so that a shift may leave it indefinite.
-        self.grows = False
+        #: The modes that are known not to decay, and the largest growth rate. A slower shift leaves A indefinite.
+        self.lasting: np.ndarray | None = None
+        self.growth = 0.0
         self._mass_solver: MassSolver | None = None
         self._hierarchy: Hierarchy | None = None
         self._adjoints: list[Operator | None] = []
@@ -58,6 +60,15 @@ class Side:
         other.sparse = self
         other.close(loop, is_cayley)
         return other
+
+    def learn(self, modes: np.ndarray) -> None:
+        """Of some that do not decay. Collective."""
+        own = self.sparse or self
+        own.lasting = U = np.asfortranarray(modes if own.lasting is None else np.hstack([own.lasting, modes]))
+        products = np.stack([inner(U, own.A.times(U)), inner(U, own.times_mass(U))])
+        own.growth = self.group.reduce(
+            products, lambda M: float(np.linalg.eigvals(np.linalg.pinv(M[1]) @ M[0]).real.max())
+        )
 
     def adjoint(self) -> Side:
         """That of the adjoint closed loop, whose feedback is held."""
@@ -77,7 +88,7 @@ class Side:
 
     @property
     def suits_cg(self) -> bool:
-        return self.hermitian and not self.grows
+        return self.hermitian and (self.sparse or self).lasting is None
 
     @property
     def speed(self) -> float:

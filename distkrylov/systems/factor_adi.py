@@ -100,11 +100,16 @@ class FactorAdi(Adi):
         return [gramian.Z.blocks() or [gramian.W[:, :0]] for gramian in self.gramians]
 
     def step(self) -> None:
-        if self.residuals.any():
-            super().step()
-        else:  # the factors are exact
+        if not self.residuals.any():  # the factors are exact
             self.counts.append(self.counts[-1])
             self.gains.append(np.maximum(self.gains[-1], [-np.inf, -np.inf, 0]) + FULL_GAIN)
+            return
+        try:
+            super().step()
+        except Stop as failure:
+            if failure.reason is Reason.INNER_SOLVE:
+                self._examine()
+            raise
 
     def _take_residuals(self) -> None:
         """Give each side the columns that it is to work on."""
@@ -150,12 +155,7 @@ class FactorAdi(Adi):
     def set_shifts(self, zeros: list[complex], options: Options) -> None:
         # As W shrinks, a solve may be less accurate relative to it (Kürschner and Freitag).
         relaxed = min(max(INNER_SHARE * options.tol / max(self.residuals) ** 0.5, LEAST_INNER_TOL), ROUGH)
-        try:
-            super().set_shifts(zeros, replace(options, inner_tol=options.inner_tol or relaxed))
-        except Stop as failure:
-            if failure.reason is Reason.INNER_SOLVE:
-                self._examine()
-            raise
+        super().set_shifts(zeros, replace(options, inner_tol=options.inner_tol or relaxed))
 
     def places(self, blocks: int) -> list[np.ndarray]:
         return [np.empty((len(f.W), blocks * f.W.shape[1]), f.W.dtype, order="F") for f in self.factors]

@@ -81,7 +81,7 @@ class GramianProblem:
             shifted = [ClosedLoop(side.pencil, loop, is_cayley=True) for side, loop in zip(sparse, loops, strict=True)]
         self._take(moved, shifted)
         for side, own in zip(self.sides, sparse, strict=True):
-            side.sparse, side.grows = own, True
+            side.sparse = own
         back = [Scaling(1 / units.rows, 1 / units.columns) for units in self.scalings]
         self.equations = [eq.scaled([units]) if self.is_scaled else eq for eq, units in zip(moved, back, strict=True)]
 

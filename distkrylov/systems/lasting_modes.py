@@ -115,6 +115,7 @@ class Lasting:
                     "split off. They may be too close to stable modes for double precision"
                 )
             left.add(modes)
+            left.shifted.learn(modes.basis)
             for value in modes.values:
                 remaining = np.delete(remaining, np.argmin(abs(remaining - value)))
         return left.basis, V
