@@ -133,7 +133,7 @@ def _decompose(side: Side, products: np.ndarray, sizes: np.ndarray, ports: np.nd
 
 
 def _widened(values: np.ndarray, images: np.ndarray, masses: np.ndarray) -> np.ndarray:
-    """A Ritz value stands for anything within its residual, and a shift closer to the axis would miss nearly all of it."""
+    """A Ritz value stands for anything within its residual, and a shift closer to the axis would miss most of it."""
     with np.errstate(all="ignore"):
         residuals = np.linalg.norm(images - values * masses, axis=0) / np.linalg.norm(masses, axis=0)
         return (

@@ -118,7 +118,7 @@ def balanced_truncation(
     match_dc
         Make the gain at rest exact. The model then has a D of its own.
     keep_unstable
-        Keep the modes that do not decay exactly, as the first `kept` states, and reduce the rest. They count in `order`.
+        Keep unstable and undamped modes exactly, as the first `kept` states. They count in `order`.
     """
     given = {"A": A, "B": B, "C": C, "E": E, "D": D, "dt": dt}
     return _analysed(given, comm, options, (order, max_error, band, match_dc, keep_unstable, False)).model

@@ -120,7 +120,7 @@ def poles_of(model: Any, dt: float | None) -> np.ndarray:
     values = la.eigvals(A, E) if model.A.shape[0] else np.zeros(0, complex)
     values = values[np.isfinite(values) & (values != 0)]
     values = np.log(values) / dt if dt else values
-    may_rest = isinstance(model, StructuredSystem) or getattr(model, "kept", 0)
+    may_rest = isinstance(model, StructuredSystem) or bool(getattr(model, "kept", 0))
     return values[abs(values) > (SPLIT * abs(values).max(initial=0) if may_rest else 0)]
 
 

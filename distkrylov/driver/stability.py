@@ -45,6 +45,8 @@ class Search:
     #: Whether it has ended with proof that no mode is left, and by what means.
     is_conclusive, how = False, ""
     _small = SMALL
+    #: New units make a small loop's eigenvalues more accurate, and its vectors less so in the given units.
+    balances = True
 
     def __init__(self, side: Side, shifted: Side, budget: Budget, ways: Iterable[Options], is_dense: bool) -> None:
         """`shifted` is the side in continuous time. `ways` say how to solve with it, best first, if there is any."""
@@ -137,7 +139,8 @@ class Search:
         A, E = side.whole()
 
         def examine() -> Modes | None:
-            units = balancing_units(M := A if E is None else np.linalg.solve(E, A), discrete)[:, None]
+            M = A if E is None else np.linalg.solve(E, A)
+            units = balancing_units(M, discrete)[:, None] if self.balances else np.ones((len(M), 1))
             M = M / units * units.T
             blur = BLUR * float(abs(M).sum(axis=0).max())
             # Rounding splits a defective eigenvalue by some √ε, and all its parts must be taken.
@@ -158,6 +161,6 @@ class Search:
 
         if modes := layout.group.decide(examine):
             own = slice(layout.start, layout.stop)
-            basis, left = (np.asfortranarray(X[own], side.backend.dtype) for X in (modes.basis, modes.left))
+            basis, left = (np.asfortranarray(np.asarray(X)[own], side.backend.dtype) for X in (modes.basis, modes.left))
             yield replace(modes, basis=basis, left=left, units=modes.units[own])
         self.is_conclusive, self.how = True, f"we computed all {layout.size} eigenvalues"

@@ -137,7 +137,9 @@ class MassSolver:
                 solver.solve(probe, x, scratch.array)
             except Stop:
                 return None, False
-        return self._size(x), solver.definite
+        # On a singular matrix, rounding can make the iteration's own residual small.
+        is_solved = self._size(probe - self.E.times(x)) <= 10 * solver.tol * self._size(probe)
+        return self._size(x) if is_solved else None, is_solved and solver.definite
 
     def _size(self, x: np.ndarray) -> float:
         layout = self.E.layout

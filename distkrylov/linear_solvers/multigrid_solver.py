@@ -59,7 +59,7 @@ def multigrid_solver(
 
 
 class _Deflating(Solver):
-    """It solves on a few modes exactly, and leaves the cycle the rest. The levels have their eigenvalues only roughly."""
+    """It solves on a few modes exactly, and leaves the cycle the rest. The levels have those only roughly."""
 
     def __init__(self, cycle: Cycle, modes: np.ndarray, multiply: Callable[[np.ndarray, np.ndarray], None]) -> None:
         super().__init__(cycle.backend)

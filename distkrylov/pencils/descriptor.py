@@ -1,7 +1,7 @@
 """The pencil of a descriptor system of index 1 or 2, made one with a regular E, on the same states and as sparse.
 
 Let P project on the equations that E lacks. Each says g = 0, and becomes g' = λ g for a stable λ, by adding P A / λ to
-E. At index 1 that sum is regular. At index 2 it still lacks the states that only enforce constraints, such as pressures.
+E. At index 1 that sum is regular. At index 2 it lacks the states that only enforce constraints, as pressures do.
 With Q for those, A Q / λ is added too (Cliffe, Garratt and Spence). Then
 
     s Ẽ - A = (I - s P / λ) (s E - A) (I - s Q / λ),
@@ -44,7 +44,7 @@ HIGHER_INDEX = (
 
 @dataclass
 class Ports:
-    """This rank's rows of B and perhaps of C* for the regular pencil, and what passes straight from one to the other."""
+    """This rank's rows of B and perhaps of C* for the regular pencil, and the feed-through between them."""
 
     blocks: list[np.ndarray]
     through: np.ndarray

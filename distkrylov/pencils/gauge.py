@@ -78,7 +78,8 @@ def held(A: Operator, E: Operator, gauge: Gauge, blocks: list[np.ndarray]) -> tu
         if group.sum([np.sum(abs(side.times(block)) > CANCELS * terms)])[0]:
             raise InputError(
                 f"{SINGULAR} A port depends on this gauge, as an output of the pressure's level does, or a net inflow "
-                f"into a closed volume. Use differences of pressures or voltages, and balance the inputs. Or else: {REMEDY}"
+                "into a closed volume. Use differences of pressures or voltages, and balance the inputs. "
+                f"Or else: {REMEDY}"
             )
     rows, states = (side.pivots for side in gauge)
     first = sum(group.allgather(int(rows.sum()))[: group.rank])

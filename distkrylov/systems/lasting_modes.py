@@ -1,4 +1,4 @@
-"""Find all modes of a system that do not decay: to count them for a refusal, or to get their two invariant subspaces."""
+"""Find all modes of a system that do not decay: to count them, or to get their two invariant subspaces."""
 
 from __future__ import annotations
 
@@ -31,7 +31,7 @@ REMEDY = "keep_unstable=True (--keep-unstable) keeps such modes exactly in a red
 
 def stable_place(values: np.ndarray, side: Side, discrete: bool) -> float:
     """Where these eigenvalues are moved to. It is not their mirror image, at which the open loop has no inverse."""
-    return 0.0 if discrete else -float(power_of_two(3 * abs(values).max() + LEAST_RATE * side.speed or 1.0))
+    return 0.0 if discrete else -float(power_of_two(np.array(3 * abs(values).max() + LEAST_RATE * side.speed or 1.0)))
 
 
 class _Deflation:
@@ -72,6 +72,7 @@ class Lasting:
         ways = _ways(problem) if ways is None else ways
         is_dense = not ways and problem.layout.size <= DENSE_ROWS
         self.search = Search(self._right.side, self._right.shifted, problem.budget, ways, is_dense)
+        self.search.balances = False  # the problem has done that
         with phase("stability"):
             for modes in self.search:
                 self._right.add(modes)
@@ -111,8 +112,8 @@ class Lasting:
                 modes = space.confirmed(remaining)
             if not modes or len(modes.T) > len(remaining):
                 raise InputError(
-                    f"the system has {self.counted()}, but their left eigenvectors could not be found, so they cannot be "
-                    "split off. They may be too close to stable modes for double precision"
+                    f"the system has {self.counted()}, but their left eigenvectors could not be found, so they cannot "
+                    "be split off. They may be too close to stable modes for double precision"
                 )
             left.add(modes)
             left.shifted.learn(modes.basis)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 from contextlib import ExitStack
 from dataclasses import dataclass, field, replace
-from typing import Any, Generic
+from typing import Any, Generic, cast
 
 import numpy as np
 
@@ -99,7 +99,7 @@ class ReducedModel(Generic[Factor]):
 
     def _cut(self, order: int | None, max_error: float | None) -> ReducedModel:
         """Its bases are coefficients of ours."""
-        k, identity = self.kept, np.eye(self.order)
+        k, identity = self.kept, cast(Any, np.eye(self.order))
         rest: ReducedModel = replace(
             self, A=self.A[k:, k:], B=self.B[k:], C=self.C[:, k:], left=identity[:, k:], right=identity[:, k:]
         )
@@ -156,8 +156,8 @@ class ReducedModel(Generic[Factor]):
 
 
 def _leading(model: ReducedModel, r: int, bound: float) -> ReducedModel:
-    small = {"A": model.A[:r, :r], "B": model.B[:r], "C": model.C[:, :r]}
-    return replace(model, **small, left=model.left[:, :r], right=model.right[:, :r], error_bound=bound)
+    A, B, C = model.A[:r, :r], model.B[:r], model.C[:, :r]
+    return replace(model, A=A, B=B, C=C, left=model.left[:, :r], right=model.right[:, :r], error_bound=bound)
 
 
 def without_states(model: ReducedModel) -> ReducedModel:
