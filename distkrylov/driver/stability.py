@@ -76,7 +76,7 @@ class Search:
             yield from self._all_modes()
             return
         self.how = self.how or "products alone find only a mode that is far from the others"
-        while modes := self._near([probe_block(self.side.layout, 1, seed=16)], None):
+        while modes := self._near([probe_block(self.side.layout, 1, seed=16)], None, True):
             yield modes
 
     def _by_damping(self, options: Options) -> Iterator[Modes]:
@@ -101,7 +101,7 @@ class Search:
                 elif failure or waited >= patience or not now < GROWTH * least:
                     damping.drop_shifts()
                     recent = list(damping.recent)[::-1][: COLUMNS // 2 // PROBES]
-                    if modes := self._near([damping.factor.W, *recent], damping.options):
+                    if modes := self._near([damping.factor.W, *recent], damping.options, now > least * GROWTH**0.5):
                         self.shifted.learn(modes.basis)
                         yield modes
                         known, failure = np.append(known, modes.values), None
@@ -129,10 +129,10 @@ class Search:
         )
         return max(float(group.sum(inner(W, W)).trace().real), np.finfo(float).tiny)
 
-    def _near(self, vectors: list[np.ndarray], options: Options | None) -> Modes | None:
+    def _near(self, vectors: list[np.ndarray], options: Options | None, may_grow: bool) -> Modes | None:
         """Confirmed modes in which these vectors are rich."""
         with ModeSpace(self.side, self.shifted, options, vectors) as space:
-            return space.confirmed()
+            return space.confirmed(may_grow)
 
     def _all_modes(self) -> Iterator[Modes]:
         side, layout, discrete = self.side, self.side.layout, self.discrete

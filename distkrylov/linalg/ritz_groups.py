@@ -68,7 +68,9 @@ class RitzPairs:
         poles = np.array([pole, pole.conjugate()][: 1 + self.is_real])[:, None]
         damped = np.prod(abs(rates - poles) / (abs(rates + poles.conj()) + np.finfo(float).tiny), axis=0)
         damped[(self.growth >= -SPLIT * self.speed) & (self.residuals <= SPLIT * self.speed)] = 0
-        return self._schur_vectors(self._near(self.values[np.argsort(damped)[:count]], 0.0))
+        Q = self._schur_vectors(self._near(self.values[np.argsort(damped)[:count]], 0.0))
+        # What V has lost of its orthogonality would grow from one restart to the next.
+        return Q @ adjoint(np.linalg.inv(np.linalg.cholesky(adjoint(Q) @ self.gram[0, :, 0] @ Q)))
 
     def _near(self, chosen: np.ndarray, radius: float) -> np.ndarray:
         chosen = np.append(chosen, chosen.conj()) if self.is_real else chosen

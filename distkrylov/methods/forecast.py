@@ -117,7 +117,7 @@ class Task:
 
     @property
     def _choosing_a_shift(self) -> float:
-        return 0.004 if self.sides[0].loop else 0.002
+        return (0.004 if self.hermitian else 0.008) if self.sides[0].loop else 0.002
 
     @property
     def _rows(self) -> int:

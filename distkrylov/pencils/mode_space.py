@@ -102,8 +102,11 @@ class ModeSpace(Resource):
         for block in self._blocks:
             block.free()
 
-    def confirmed(self, known: np.ndarray = np.zeros(0)) -> Modes | None:  # noqa: B008 (it is never changed)
-        """Some that do not decay. The eigenvalues may be `known`, and then they count in any case."""
+    def confirmed(self, may_grow: bool, known: np.ndarray = np.zeros(0)) -> Modes | None:  # noqa: B008 (it is never changed)
+        """Some that do not decay. Unless they `may_grow`, it looks only briefly, and close to the best Ritz value.
+
+        The eigenvalues may be `known`, and then they count in any case.
+        """
         options, self._known = self.options, known
         if options and uses_multigrid(self.shifted, options):
             _ = self.shifted.hierarchy  # outside the scope, so that later solves find it
@@ -112,11 +115,11 @@ class ModeSpace(Resource):
                 self._by_products()
                 return self._found
             groups = self._examined()
-            for offset in OFFSETS[self.side.hermitian :]:
+            for offset in OFFSETS[self.side.hermitian if may_grow else -2 :]:
                 if self._found or (groups.value is None and not len(groups.T)):
                     break
                 self._set_pole(groups, offset, options)
-                groups = self._grown()
+                groups = self._grown(EXACT_STEPS if may_grow else ROUGH_STEPS)
         return self._found
 
     def _examined(self) -> Groups:
@@ -135,16 +138,18 @@ class ModeSpace(Resource):
         used = slice(None) if groups.lasts or not count else slice(count)
         squares, directions = side.group.decide(lambda: np.linalg.eigh(G[used, used]))
         large = squares > ROUGH**2 * squares.max(initial=0)
-        self._directions = np.asfortranarray(R[:, used] @ directions[:, large][:, ::-1][:, :DIRECTIONS])
+        self._directions = np.asfortranarray(
+            R[:, used] @ (directions[:, large] / squares[large] ** 0.5)[:, ::-1][:, :DIRECTIONS]
+        )
         return groups
 
-    def _grown(self) -> Groups:
+    def _grown(self, patience: int) -> Groups:
         """Step until all that may be modes are at rounding level, or this pole gains nothing more."""
         inverse, blur = self._inverse, BLUR * self.side.speed
         assert inverse
         columns = 0 if inverse.is_direct else inverse.parts * multigrid_scratch(False, DIRECTIONS)
         effort = Effort(np.empty((len(self._start), columns), self._gram.dtype, order="F"))
-        patience, waited, best = EXACT_STEPS if inverse.is_direct else ROUGH_STEPS, 0, np.full(3, np.inf)
+        patience, waited, best = patience if inverse.is_direct else ROUGH_STEPS, 0, np.full(3, np.inf)
         for step in itertools.count():
             if self.basis.spare().shape[1] < inverse.parts * self._directions.shape[1]:
                 self._restart(-inverse.shift)
@@ -163,7 +168,7 @@ class ModeSpace(Resource):
         return groups
 
     def _set_pole(self, groups: Groups, offset: float, options: Options) -> None:
-        side, is_first = self.shifted, not self._inverse
+        side = self.shifted
         value = np.linalg.eigvals(groups.T)[0] if len(groups.T) or groups.value is None else groups.value
         if len(self._known):
             value = self._known[np.argmin(abs(self._known - value))]
@@ -175,7 +180,7 @@ class ModeSpace(Resource):
             self._inverse.free()
         tol = ROUGH_MULTIGRID if uses_multigrid(side, options) else ROUGH
         self._inverse = Inverse(side, replace(options, inner_tol=tol), -complex(pole))
-        if is_first and is_direct and not self.side.hermitian:  # what earlier poles have left would only mislead
+        if is_direct and offset == OFFSETS[0]:  # what earlier poles have left would only mislead
             self.basis.clear()
             self._gram, self._directions = self._gram[:, :0, :, :0], self.side.times_mass(sketch(self._start, 1))
 

@@ -109,7 +109,7 @@ class Lasting:
             # A new mixture each time, since one vector holds only one of a repeated eigenvalue's modes.
             mixture = probe_vector(0, V.shape[1] * DIRECTIONS, seed=len(remaining)).reshape(-1, DIRECTIONS)
             with phase("stability"), ModeSpace(left.side, left.shifted, self.search.way, [V @ mixture]) as space:
-                modes = space.confirmed(remaining)
+                modes = space.confirmed(self.grow, remaining)
             if not modes or len(modes.T) > len(remaining):
                 raise InputError(
                     f"the system has {self.counted()}, but their left eigenvectors could not be found, so they cannot "

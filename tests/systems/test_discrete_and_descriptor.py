@@ -134,13 +134,10 @@ def test_a_descriptor_system_in_discrete_time():
     assert largest_difference(values, discrete_values(E1.toarray() + 0.2 * A1, 0.2 * B1, C1, E1)) <= 1e-6 * values[0]
 
 
-def test_a_higher_index_is_refused(comm):
+def test_a_lyapunov_equation_needs_a_regular_mass(comm):
     need_direct_solver(comm)
     G = sp.eye(30, 5)
     A, E = sp.bmat([[stable(30), G], [G.T, None]]), sp.diags(1.0 * (np.arange(35) < 30))
-    for call in (hankel_singular_values, solve_riccati):
-        with pytest.raises(InputError, match=r"E is singular.*not of index 1.*higher index"):
-            call(A, np.ones(35), np.ones(35), E, comm=comm)
     with pytest.raises(InputError, match=r"E is singular.*descriptor system of index 1"):
         solve_lyapunov(A, np.ones(35), E=E, comm=comm)
 

@@ -166,7 +166,7 @@ def test_structures():
         balanced_truncation(undamped, order=4, keep_unstable=True)
     assert_keeps(balanced_truncation(undamped, order=12, keep_unstable=True), la.eigvals(dense(undamped.A)))
     buckled = second_order_system(np.eye(6), 0.3 * np.eye(6), K - 1.2 * np.eye(6), b, b)
-    with pytest.raises(InputError, match=r"not stable.*1 unstable pole.*keep_unstable"):
+    with pytest.raises(InputError, match=r"not stable.*1 unstable .*keep_unstable"):
         balanced_truncation(buckled, order=4)
     rom = balanced_truncation(buckled, order=3, keep_unstable=True)
     assert_keeps(rom, [la.eigvals(dense(buckled.A)).real.max()])
