@@ -19,10 +19,12 @@ from ..linalg.tall import EPS, adjoint, combine, inner, overlap, probe_block, ro
 from ..linear_solvers.inner_solver import Effort
 from ..methods.dense import whole_plant
 from ..pencils.inverse import inner_kind, uses_multigrid
+from ..pencils.side import Side
 from ..records import REQUESTS, Reason, Stop
 from ..runtime.options import Options
 from ..state.run import Run
 from .certificate import Certificate
+from .stability import PROBES, SMALL
 
 #: An input counts as damped at this share of its size, both as it is and as X weighs it.
 DAMPED = 0.2
@@ -32,6 +34,8 @@ PROBE_DAMPED = 0.1
 MARGIN, MARGIN_AT_ROUNDING = 2.0, 10.0
 #: Non-normal loops let a block grow for a while, but not its square by this.
 DIVERGENCE = 1e24
+#: Steps in which even a loop far from normal halves a random state, beside those that its factorisations are worth.
+PATIENCE = 30
 #: X's leading columns hold the slow modes, which the shifts must know of.
 SLOW_COLUMNS = 6
 
@@ -65,6 +69,23 @@ def checked_gain(
     largest = f"modulus is {1 + growth:.6g}" if problem.loop.cost.discrete else f"real part is {growth:.3g}"
     shown = f"the closed loop is stable: we computed all {problem.layouts[0].size} eigenvalues, whose largest {largest}"
     return error, shown, None
+
+
+def proven_gain(run: Run, certificate: Certificate, options: Options | None) -> np.ndarray | None:
+    """K's error, from a pass that also shows the loop to be stable. None if that is in doubt, or takes other means."""
+    side = run.problem.continuous.sides[0]
+    if not options or side.layout.size <= DENSE_ROWS or not _damps_evenly(side, options):
+        return None
+    try:
+        return _computed_error(run, certificate, options, all_modes=True, proves=True)
+    except Stop as stop:
+        if stop.reason in REQUESTS:
+            raise
+        return None
+
+
+def _damps_evenly(side: Side, options: Options) -> bool:
+    return inner_kind(side, options) == "direct" or uses_multigrid(side, options)
 
 
 def rated(run: Run, error: np.ndarray, harmless: float) -> Rating:
@@ -112,10 +133,13 @@ def _dense_error(run: Run) -> tuple[np.ndarray, float | None]:
     return error[layout.start : layout.stop], growth
 
 
-def _computed_error(run: Run, certificate: Certificate, options: Options, all_modes: bool) -> np.ndarray:
+def _computed_error(
+    run: Run, certificate: Certificate, options: Options, all_modes: bool, proves: bool = False
+) -> np.ndarray:
     """This rank's rows of K's error with its margin, times the cost's `unweighting`. Collective.
 
     With `all_modes` a random column is damped too, since the error may lie in a mode that the inputs hardly reach.
+    If it `proves`, that goes on as in a search for modes, and raises `Stop` where one would look for them.
     """
     problem, solution, loop = run.problem, run.iterate.solution, run.problem.loop
     assert loop
@@ -123,13 +147,24 @@ def _computed_error(run: Run, certificate: Certificate, options: Options, all_mo
     inputs = loop.G @ over_weight(loop.cost.unweighting.T, loop.weight.T).T
     norms = column_norms(run, inputs)
     inputs, width = inputs / np.where(norms > 0, norms, 1.0), len(norms)
-    has_probe = all_modes and (inner_kind(side, options) == "direct" or uses_multigrid(side, options))
-    inputs = np.asfortranarray(np.hstack([inputs, probe_block(side.layout, 1, seed=18)]) if has_probe else inputs)
+    probes = probe_block(side.layout, PROBES, seed=18)[
+        :, : PROBES if proves else all_modes and _damps_evenly(side, options)
+    ]
+    inputs = np.asfortranarray(np.hstack([inputs, probes]))
     blocks, core = certificate.factored()
     steps: list[tuple[complex, np.ndarray, np.ndarray]] = []
 
     def record(step: Step, Y: np.ndarray) -> None:
-        steps.append((dual.factor.shift, step.update, core @ group.sum(overlap(blocks, step.new)) @ Y))
+        coordinates = core @ group.sum(overlap(blocks, step.new)) @ Y
+        steps.append((dual.factor.shift, step.update, coordinates[:, np.arange(len(Y)) % step.width < width]))
+
+    def step() -> None:
+        dual.step()
+        squares, patience = dual.estimates, int(PATIENCE + 2 * dual.price)
+        if not squares[-1] < (DIVERGENCE**0.5 * min(squares) if proves else DIVERGENCE):
+            raise Stop(Reason.UNSTABLE, "the closed loop lets its inputs grow without bound")
+        if proves and len(squares) > patience and squares[-1] > max(squares[-patience:]) / 2:
+            raise Stop(Reason.UNSTABLE, "the closed loop does not damp a random state")
 
     def sizes(W: np.ndarray) -> np.ndarray:
         weighted = solution.values[:, None] * group.sum(inner(L, W))
@@ -141,12 +176,12 @@ def _computed_error(run: Run, certificate: Certificate, options: Options, all_mo
         wanted = DAMPED * np.maximum(sizes(inputs), [[EPS], [floor]])
         wanted[:, width:] = [[PROBE_DAMPED], [np.inf]]
         while not np.all(sizes(dual.factor.W) <= wanted) or dual.has_slower_modes([shift for shift, *_ in steps]):
-            dual.step()
-            if not dual.estimates[-1] < DIVERGENCE:
-                raise Stop(Reason.UNSTABLE, "the closed loop lets its inputs grow without bound")
+            step()
         dual.on_step = None  # it refers to `dual`, and a cycle would keep the caller's matrices alive
-        with Damping(side, options, run.budget, inputs, []) as primal:
-            correction = _by_horner(dual, primal, blocks, steps)[:, :width]
+        while proves and np.linalg.norm(column_norms(run, dual.factor.W)[width:]) > SMALL:
+            step()
+        with Damping(side, options, run.budget, inputs[:, :width], []) as primal:
+            correction = _by_horner(dual, primal, blocks, steps)
     if loop.cost.discrete:
         correction = own.closed.A.times(correction)
     near_rounding = min(1.0, run.iterate.rounding_floor / certificate.residual) if certificate.residual else 1.0

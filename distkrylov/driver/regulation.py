@@ -13,9 +13,10 @@ from ..pencils.mode_space import Modes
 from ..records import REQUESTS, Reason, Stop
 from ..runtime.meter import phase
 from ..state.run import Run
-from .gain_check import checked_gain, column_norms, rated
+from .gain_check import checked_gain, column_norms, proven_gain, rated
 from .iterative_refinement import FLOOR_MARGIN, Refinement
 from .stabiliser import Stabiliser, Unreachable, least_reached
+from .stability import BY_DAMPING
 
 #: A residual within this factor of the rounding floor cannot be lowered with any confidence.
 NEAR_ROUNDING = 3.0
@@ -171,14 +172,20 @@ class Regulation(Refinement):
         self.run.linearize()
         self.feedback_error, self._found, stabiliser, searched = None, [], self._stabiliser, ""
         try:
+            error = None
             if stabiliser.needs_search:
+                with phase("gain"):
+                    error = proven_gain(self.run, self.certificate, next(stabiliser.ways(for_search=True), None))
+            if stabiliser.needs_search and error is None:
                 with phase("stability"):
                     searched, self._found = stabiliser.verdict(None)
                 if self._found:
                     return _unseen(self._found[0], self.loop)
-            with phase("gain"):
-                ways = stabiliser.ways(for_search=False)
-                error, shown, failure = checked_gain(self.run, self.certificate, ways, stabiliser.can_hide_errors)
+            shown, failure = f"the closed loop is stable: {BY_DAMPING}", None
+            if error is None:
+                with phase("gain"):
+                    ways = stabiliser.ways(for_search=False)
+                    error, shown, failure = checked_gain(self.run, self.certificate, ways, stabiliser.can_hide_errors)
             if not (shown := shown or searched):
                 with phase("stability"):
                     shown, self._found = stabiliser.verdict(None if failure else error)

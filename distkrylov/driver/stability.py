@@ -32,6 +32,7 @@ FAIRLY_SMALL = 0.5
 GROWTH, STALLED = 1e4, 4
 #: Its products with itself must stay in range.
 OVERFLOW = 1e200
+BY_DAMPING = "shifted solves damp a random state in it to nothing"
 
 
 def _lasts(discrete: bool, margin: float) -> Callable[[complex, float], bool]:
@@ -116,7 +117,7 @@ class Search:
                     least, waited = max(least, now), 0
                 if failure:
                     raise failure
-            self.is_conclusive, self.how = self._small == SMALL, "shifted solves damp a random state in it to nothing"
+            self.is_conclusive, self.how = self._small == SMALL, BY_DAMPING
 
     def _without(self, modes: Modes, W: np.ndarray) -> float:
         """Take the part along these modes out of W, which leaves that in all others. Returns its square."""

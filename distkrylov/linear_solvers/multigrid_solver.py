@@ -33,8 +33,12 @@ def multigrid_solver(
     tol: float,
     count: Callable[[int, int], None],
     modes: np.ndarray | None = None,
+    subtract: Callable[[np.ndarray, np.ndarray, float], None] | None = None,
 ) -> BlockKrylov:
-    """For the hierarchy's sign times A + shift · E, which may be indefinite on the span of the `modes`. Collective."""
+    """For the hierarchy's sign times A + shift · E, which may be indefinite on the span of the `modes`. Collective.
+
+    `subtract` takes a multiple of a term of low rank from a product, if A has one that the hierarchy lacks.
+    """
     cycle = Cycle(hierarchy, shift)
     finest = cycle.levels[0]
 
@@ -47,6 +51,8 @@ def multigrid_solver(
                 out[:] = finest.operator.times(X) + hierarchy.sign * (shift - cycle.real_shift) * mass
             else:
                 finest.operator.apply(X, out)
+        if subtract:
+            subtract(X, out, hierarchy.sign)
 
     preconditioner = (
         cycle

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -13,6 +14,8 @@ from ..linear_solvers.multigrid_solver import multigrid_solver
 from ..records import Stop
 from ..runtime.meter import phase
 from ..runtime.options import MULTIGRID, Options
+from .closed_loop import ClosedLoop
+from .feedback import Feedback
 from .side import Side
 
 #: The paper's: inner solves to 1e-8 for a tolerance of 1e-6.
@@ -56,7 +59,15 @@ class Inverse(Resource):
 
     def __init__(self, side: Side, options: Options, shift: complex = 0.0, of_adjoint: Inverse | None = None) -> None:
         """`of_adjoint` is the inverse of the adjoint matrix, whose factors or preconditioner then serve here too."""
-        recipe = _recipe(side.sparse or side, options, shift)
+        pencil, sparse, loop = side.closed, side.sparse or side, None
+        # Where the open loop may be nearly singular, multigrid does better on the closed one than with Woodbury's formula.
+        is_slow = uses_multigrid(side, options) and abs(shift.real) < 2 * sparse.growth
+        if is_slow and isinstance(pencil, ClosedLoop) and not pencil.is_cayley:
+            pencil, loop = pencil.base, pencil.loop
+        recipe, self._takes_guesses = (
+            _recipe(sparse, options, shift, sparse.lasting if is_slow else None, loop),
+            not loop,
+        )
         super().__init__(side.backend)
         self.side, self.shift, self.is_direct = side, shift, recipe.kind == "direct"
         self._dtype = np.dtype(complex) if shift.imag else side.backend.dtype
@@ -65,7 +76,7 @@ class Inverse(Resource):
         self._inner: InnerSolver = InnerSolver(side.backend, recipe, of_adjoint._inner if of_adjoint else None)
         with phase("factorization"):
             try:
-                self._solve = side.closed.solver(shift, self._inner)
+                self._solve = pencil.solver(shift, self._inner)
             except Stop:
                 self.free()
                 raise
@@ -83,10 +94,12 @@ class Inverse(Resource):
             return real + 1j * imaginary
         with phase("inner_solves"):
             effort = effort or Effort(np.empty((len(B), 0), self.backend.dtype))
-            return self._solve(np.asfortranarray(B, self._dtype), effort)
+            return self._solve(
+                np.asfortranarray(B, self._dtype), effort if self._takes_guesses else replace(effort, guess=None)
+            )
 
 
-def _recipe(side: Side, options: Options, shift: complex) -> Recipe:
+def _recipe(side: Side, options: Options, shift: complex, modes: np.ndarray | None, loop: Feedback | None) -> Recipe:
     A, E, kind = side.of_A, side.of_E, inner_kind(side, options)
     definite = side.pencil.is_plain and A.hermitian and not shift.imag
     if shift:
@@ -95,8 +108,17 @@ def _recipe(side: Side, options: Options, shift: complex) -> Recipe:
     if uses_multigrid(side, options):
         if obstacle := multigrid_obstacle(side):
             raise InputError(obstacle)
-        modes = side.lasting if abs(shift.real) < 2 * side.growth else None
-        multigrid = partial(multigrid_solver, side.hierarchy, side.E, shift, definite, tol, side.count, modes)
+        multigrid = partial(
+            multigrid_solver,
+            side.hierarchy,
+            side.E,
+            shift,
+            definite,
+            tol,
+            side.count,
+            modes,
+            loop.subtract if loop else None,
+        )
     entries = side.fill.entries if kind == "direct" and side.pencil.has_entries else 0.0
     pc, sign = side.backend.inner_option("pc_type") or options.pc, A.sign if definite or multigrid else 1.0
     return Recipe(kind, pc, tol, definite, sign, entries, side.count, multigrid)
