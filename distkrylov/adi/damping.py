@@ -8,7 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..linalg.tall import BLUR, row_norms
+from ..linalg.tall import BLUR, accumulate, gram, inner, row_norms
 from ..linear_solvers.multigrid_solver import multigrid_scratch
 from ..pencils.inverse import Inverse, uses_multigrid
 from ..pencils.side import Side
@@ -17,7 +17,7 @@ from ..runtime.options import Options
 from ..state.budget import Budget
 from .iteration import Adi
 from .residual_factor import ResidualFactor, Step
-from .spectrum import MOST_RECENT, RITZ_COLUMNS, Spectrum
+from .spectrum import MOST_RECENT, RITZ_COLUMNS, Spectrum, by_importance
 
 #: One digit is wanted of the result. Multigrid gains evenly on all modes, and other iterations least on the slow ones.
 ROUGH_MULTIGRID, ROUGH = 0.1, 1e-4
@@ -33,6 +33,8 @@ class Damping(Adi):
     """Each step multiplies the block's part in a mode λ by (λ - z) / (λ + z̄), which shrinks only if λ is stable."""
 
     advice = "The closed loop may be undamped"
+    #: Else the shifts only lower the block's norm.
+    favours_slow_modes = True
 
     def __init__(
         self, side: Side, options: Options, budget: Budget, W: np.ndarray, hints: Sequence[np.ndarray]
@@ -41,18 +43,30 @@ class Damping(Adi):
         options = replace(options, inner_tol=ROUGH_MULTIGRID if uses_multigrid(side, options) else ROUGH)
         super().__init__([side], options, budget, real=side.backend.dtype.kind != "c")
         (self.factor,), self.side, self.S, self._hints = self.factors, side, np.eye(W.shape[1]), hints
-        self.factor.W, self.factor.recycler = np.array(W, side.backend.dtype, order="F"), None
+        self.factor.recycler = None
         wanted = 2 * multigrid_scratch(False, W.shape[1]) if self.multigrid else MOST_SCRATCH
         self.room = max(LEAST_SCRATCH, min(wanted, budget.share))
         if side.layout.size <= DENSE_ROWS:
             self.most_steps = max(LEAST_STEPS, int(DENSE_STEPS * (side.layout.size / 1000) ** 3))
         columns = RITZ_COLUMNS // 3 if side.hermitian else MOST_RECENT // 2
         self.recent = deque[np.ndarray](maxlen=max(2, columns // len(self.S)))
-        self.estimates = [self._squares()]
+        #: E times the modes that do not count, and what gives a block's coordinates along them.
+        self._ignored, self._inverse_gram = np.zeros((len(W), 0), side.backend.dtype), np.zeros((0, 0))
+        self.start_from(W)
         #: Hears of each step, with its Y.
         self.on_step: Callable[[Step, np.ndarray], None] | None = None
         #: The factorisations of past shifts, and how many may be kept.
         self.kept, self._spare = dict[complex, Inverse](), 0
+
+    def start_from(self, W: np.ndarray) -> None:
+        self.factor.W = np.array(W, self.side.backend.dtype, order="F")
+        self.estimates = [self._squares()]
+
+    def ignore(self, modes: np.ndarray) -> None:
+        """Keep these out of the block from now on. Its part in all other modes stays what it is."""
+        self._ignored = np.asfortranarray(np.hstack([self._ignored, self.side.times_mass(modes)]))
+        self._inverse_gram = self.group.reduce(gram([self._ignored]), np.linalg.pinv)
+        self.start_from(self.factor.W)
 
     def keep_factors(self) -> None:
         """For a pass with the adjoint: as many as fit where the methods had their vectors."""
@@ -75,7 +89,8 @@ class Damping(Adi):
             super().step()
 
     def spectra(self) -> list[Spectrum]:
-        return [self.factor.spectrum(list(self.recent), [*self._hints, self.factor.W], np.ones(len(self.S)))]
+        spectrum = self.factor.spectrum(list(self.recent), [*self._hints, self.factor.W], np.ones(len(self.S)))
+        return [by_importance(spectrum) if self.favours_slow_modes else spectrum]
 
     def next_zeros(self) -> list[complex]:
         """A slower one would damp a mode that only rounding keeps from being at rest."""
@@ -120,4 +135,7 @@ class Damping(Adi):
             raise Stop.on_request(self.group.request)
 
     def _squares(self) -> float:
+        if self._ignored.shape[1]:
+            W = self.factor.W
+            accumulate(W, self._ignored, -self._inverse_gram @ self.group.sum(inner(self._ignored, W)))
         return max(float(self.group.sum([np.vdot(self.factor.W, self.factor.W).real])[0]), np.finfo(float).tiny)

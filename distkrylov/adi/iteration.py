@@ -15,6 +15,7 @@ from __future__ import annotations
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -43,7 +44,8 @@ USERS_PRICE = 3.0
 #: In flows, one step let the residual grow by up to this. A shift at the mirror image of an unstable mode does more.
 TRANSIENT = 30.0
 #: A shift that gains less in a step is given up in any case. On flows, a third of this took up to twice the time.
-LEAST_GAIN = 0.07
+#: One that gains less than the second has missed.
+LEAST_GAIN, NO_GAIN = 0.07, 0.01
 #: The columns of the steps in which such prices were measured.
 USUAL_WIDTH = 4
 
@@ -125,6 +127,12 @@ class Adi(Resource, ABC):
         """One for each side. A subclass that finds nothing left to gain returns none."""
         if not self._upcoming:
             spectra, repeats = self.spectra(), repeats_at(self.price)
+            if self.factors[0].inverse and abs(math.log(self.estimates[-2] / self.estimates[-1])) < NO_GAIN:
+                # The Ritz values have put the residual where it is not, and may do so again.
+                zeros = np.array([factor.zero for factor in self.factors[: len(spectra)]])
+                spectra = [
+                    replace(s, weights=s.after(zeros[i], zeros[-1 - i], 2, self.real)) for i, s in enumerate(spectra)
+                ]
             count = 1 if self.multigrid else max(1, min(len(s.values) for s in spectra) // self.values_per_shift)
             nearly_real = NEARLY_REAL_WITH_MULTIGRID if self.multigrid else NEARLY_REAL
             if not all(factor.side.pencil.takes_complex_shifts for factor in self.factors):

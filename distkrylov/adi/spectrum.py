@@ -127,9 +127,7 @@ def _decompose(side: Side, products: np.ndarray, sizes: np.ndarray, ports: np.nd
         sign, values = -1.0, values + OFF_MIRROR * values.real
     if not weights.any():  # nothing is known yet, so any shift of the right size will do
         return Spectrum(np.array([sign * side.speed], complex), np.ones(1), sign)
-    spectrum = Spectrum(values, weights, sign)
-    # The feedback is in the slow modes.
-    return replace(spectrum, weights=importance(spectrum)) if side.loop else spectrum
+    return Spectrum(values, weights, sign)
 
 
 def _widened(values: np.ndarray, images: np.ndarray, masses: np.ndarray) -> np.ndarray:
@@ -152,6 +150,11 @@ def importance(spectrum: Spectrum) -> np.ndarray:
     """A mode's part in the residual, and its part in the solution that is left, which is larger if it decays slowly."""
     slow = spectrum.weights / np.maximum(abs(spectrum.values.real), BLUR * abs(spectrum.values))
     return spectrum.weights / spectrum.weights.sum() + slow / slow.sum()
+
+
+def by_importance(spectrum: Spectrum) -> Spectrum:
+    """For a feedback, which is in the slow modes."""
+    return replace(spectrum, weights=importance(spectrum))
 
 
 def kept_from_zero(spectra: list[Spectrum]) -> list[Spectrum]:

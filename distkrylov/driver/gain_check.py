@@ -178,6 +178,7 @@ def _computed_error(
         while not np.all(sizes(dual.factor.W) <= wanted) or dual.has_slower_modes([shift for shift, *_ in steps]):
             step()
         dual.on_step = None  # it refers to `dual`, and a cycle would keep the caller's matrices alive
+        dual.favours_slow_modes = False
         while proves and np.linalg.norm(column_norms(run, dual.factor.W)[width:]) > SMALL:
             step()
         with Damping(side, options, run.budget, inputs[:, :width], []) as primal:

@@ -16,7 +16,7 @@ import scipy.linalg as la
 
 from ..adi.damping import DENSE_ROWS, Damping
 from ..linalg.dense_regulator import balancing_units
-from ..linalg.tall import BLUR, EPS, accumulate, adjoint, gram, inner, probe_block
+from ..linalg.tall import BLUR, EPS, adjoint, probe_block
 from ..methods.auto import DENSE_FIRST
 from ..pencils.mode_space import COLUMNS, Modes, ModeSpace, growth_of
 from ..pencils.side import Side
@@ -81,10 +81,11 @@ class Search:
             yield modes
 
     def _by_damping(self, options: Options) -> Iterator[Modes]:
-        probes, self.way, known = probe_block(self.side.layout, PROBES, seed=16), options, np.zeros(0)
+        layout, self.way = self.side.layout, options
+        probes = probe_block(layout, PROBES, seed=16)
         with Damping(self.shifted, options, self.budget, probes, []) as damping:
-            least, waited, patience = damping.estimates[0], 0, STALLED + damping.price
-            first = least
+            first = least = damping.estimates[0]
+            waited, patience, known = 0, STALLED + damping.price, np.zeros(0)
             while not damping.estimates[-1] <= self._small**2:
                 failure = None
                 try:
@@ -99,36 +100,26 @@ class Search:
                     )
                 if now < least / 2:
                     least, waited = now, 0
-                elif failure or waited >= patience or not now < GROWTH * least:
+                elif failure or waited >= patience or now > GROWTH * least:
                     damping.drop_shifts()
                     recent = list(damping.recent)[::-1][: COLUMNS // 2 // PROBES]
                     if modes := self._near([damping.factor.W, *recent], damping.options, now > least * GROWTH**0.5):
                         self.shifted.learn(modes.basis)
                         yield modes
                         known, failure = np.append(known, modes.values), None
+                        damping.ignore(modes.basis)
+                        damping.favours_slow_modes = False
                         # The block may have had no more of a repeated eigenvalue than its own columns.
                         repeats = np.sum(abs(modes.values[:, None] - known) <= modes.blur / BLUR**0.5, axis=1).max()
-                        if repeats >= PROBES or self._without(modes, damping.factor.W) > first:
-                            damping.factor.W[:] = probe_block(self.side.layout, PROBES, seed=16 + PROBES * len(known))
-                        least = now = self._without(modes, damping.factor.W)
-                        damping.estimates[:] = [now]
+                        if repeats >= PROBES or damping.estimates[-1] > first:
+                            damping.start_from(probe_block(layout, PROBES, seed=16 + PROBES * len(known)))
+                        least = damping.estimates[-1]
                     else:
-                        patience *= 2
-                    least, waited = max(least, now), 0
+                        least, patience = max(least, now), 2 * patience
+                    waited = 0
                 if failure:
                     raise failure
             self.is_conclusive, self.how = self._small == SMALL, BY_DAMPING
-
-    def _without(self, modes: Modes, W: np.ndarray) -> float:
-        """Take the part along these modes out of W, which leaves that in all others. Returns its square."""
-        group, EU = self.side.group, self.side.times_mass(modes.basis)
-        count = EU.shape[1]
-        accumulate(
-            W,
-            EU,
-            group.reduce(gram([EU, W])[:count], lambda G: -np.linalg.lstsq(G[:, :count], G[:, count:], rcond=None)[0]),
-        )
-        return max(float(group.sum(inner(W, W)).trace().real), np.finfo(float).tiny)
 
     def _near(self, vectors: list[np.ndarray], options: Options | None, may_grow: bool) -> Modes | None:
         """Confirmed modes in which these vectors are rich."""

@@ -11,6 +11,8 @@ from .tall import BLUR, EPS, adjoint
 
 #: Rounding splits a defective eigenvalue by this share of the norm, and a Gram matrix tells no smaller residual.
 SPLIT = BLUR**0.5
+#: Once some modes have settled, any other that the space holds has a residual far below this share of its modulus.
+CREDIBLE = 0.03
 
 
 @dataclass(frozen=True)
@@ -60,7 +62,8 @@ class RitzPairs:
             return Groups(U, T, own, None, np.inf, False)
         others, best = self._defects[:, chosen], chosen[0]
         defects = np.hstack([own, others.real, others.imag] if self.is_real else [own, others])
-        return Groups(U, T, defects, complex(values[best]), float(self.residuals[best]), bool(is_wanted[best]))
+        lasts = is_wanted[best] and (not len(T) or self.residuals[best] <= CREDIBLE * abs(values[best] - self.discrete))
+        return Groups(U, T, defects, complex(values[best]), float(self.residuals[best]), bool(lasts))
 
     def nearest(self, pole: complex, count: int) -> np.ndarray:
         """The orthonormal coordinates of about so many, which ADI with this pole would damp least."""

@@ -11,7 +11,7 @@ import scipy.linalg as la
 
 from ..adi.iteration import LEAST_BLOCKS, ROUGHEST, Adi
 from ..adi.residual_factor import ResidualFactor, Step
-from ..adi.spectrum import RITZ_COLUMNS, Spectrum, kept_from_zero
+from ..adi.spectrum import RITZ_COLUMNS, Spectrum, by_importance, kept_from_zero
 from ..linalg.compress import factored_norm
 from ..linalg.running_sum import Correction
 from ..linalg.tall import row_norms
@@ -72,6 +72,7 @@ class SolutionAdi(Adi):
         for factor, buffer in zip(self.factors, self._buffers, strict=True):
             recent = buffer.array[:, latest if factor.side.hermitian else slice(self._ever_filled)]
             found.append(factor.spectrum([recent], [factor.W], sizes))
+        found = [*map(by_importance, found)] if self.run.problem.loop else found
         return kept_from_zero(found) if len(found) == 2 and self.run.problem.is_singular else found
 
     def set_shifts(self, zeros: list[complex], options: Options) -> None:

@@ -161,6 +161,7 @@ class ModeSpace(Resource):
             if now[0] < best[0]:
                 best[1:] = np.inf
             waited, best = 0 if np.any(now < best / 10) else waited + 1, np.where(now < best / 10, now, best)
+            patience = min(patience, 2 * ROUGH_STEPS) if self._found and self._residual <= blur else patience
             if not has_grown or waited >= patience or (is_done and (count or step >= ROUGH_STEPS)):
                 break
             if not self._directions.size:  # the space is still too small to tell
