@@ -46,6 +46,8 @@ TRANSIENT = 30.0
 #: A shift that gains less in a step is given up in any case. On flows, a third of this took up to twice the time.
 #: One that gains less than the second has missed.
 LEAST_GAIN, NO_GAIN = 0.07, 0.01
+#: After so many steps a shift must gain ever more, since the average is by then its own and a price is only a guess.
+LONG_USE = 10
 #: The columns of the steps in which such prices were measured.
 USUAL_WIDTH = 4
 
@@ -176,7 +178,8 @@ class Adi(Resource, ABC):
         if before < last < TRANSIENT * before and self._uses < self.price / 2:
             return True
         # The next step will gain less than the last did, hence the margin.
-        return math.log(before / last) > max(1.3 * math.log(first / last) / self._cost, LEAST_GAIN)
+        least = LEAST_GAIN * max(1, self._uses / LONG_USE)
+        return math.log(before / last) > max(1.3 * math.log(first / last) / self._cost, least)
 
     def _watch(self) -> None:
         steps = len(self.estimates) - 1

@@ -157,3 +157,27 @@ def test_a_long_step_says_what_it_is_doing(monkeypatch, capsys):
     flags = ["--problem", "heat", "--n", "5", "--method", "adi", "--inner", "iterative", "--backend", "serial"]
     assert main(flags) == 0 and "still at work: inner solves" in capsys.readouterr().err
     assert main([*flags, "--quiet"]) == 0 and "still at work" not in capsys.readouterr().err
+
+
+def test_an_unstable_system_is_reduced_verified_and_plotted(tmp_path, ranks):
+    small = stable(30).toarray() + 0.9 * np.eye(30), B[:30], C[:, :30]
+    scipy.io.savemat(tmp_path / "plant.mat", dict(zip("ABC", small, strict=True)))
+    words, growing = ("--system", tmp_path / "plant.mat"), np.sum(np.linalg.eigvals(small[0]).real > 0)
+    found = run_json(*words, "--reduce", 12, "--keep-unstable", "--verify", "--out", tmp_path / "rom", ranks=ranks)
+    w, full = found["response"]["w"], np.array(found["response"]["real"]) + 1j * np.array(found["response"]["imag"])
+    np.testing.assert_allclose(full, response(w, *small), rtol=1e-8)
+    assert (
+        found["kept"] == growing > 0
+        and found["verified"]
+        and max(found["response"]["differences"]) <= found["error_bound"]
+    )
+    if not ranks:
+        stored = run_json("--system", tmp_path / "rom", "--response", w[0])["response"]
+        assert abs(np.array(stored["real"]) - full[0].real).max() <= found["error_bound"]
+        assert "u2 to y3" in run(*words, "--response", 0, 1).stdout
+        assert "--keep-unstable" in run(*words, "--reduce", 12).stderr
+        assert "needs --reduce" in run(*words, "--verify").stderr
+        pytest.importorskip("matplotlib")
+        (tmp_path / "plant.mat").unlink()
+        drawn = python("-m", "distkrylov.plot", tmp_path / "rom", "--panels", "response", "--out", tmp_path / "rom.png")
+        assert drawn.returncode == 0 and "only where it was verified" in drawn.stderr

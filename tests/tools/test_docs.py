@@ -56,10 +56,18 @@ def test_structure_from_scikit_fem(tmp_path):
     assert (tmp_path / "bode.png").stat().st_size
 
 
+def test_regulator_from_a_reduced_model():
+    assert "with the regulator" in run_example("docs/tutorial.md", 3)
+
+
+def test_constraints():
+    assert not run_example("docs/constraints.md", 0)
+
+
 def test_structures():
     assert not run_example("docs/structures.md", 0)
 
 
 def test_balanced_truncation_with_pymor():
     pytest.importorskip("pymor")
-    run_example("docs/tutorial.md", 3)
+    run_example("docs/tutorial.md", 4)

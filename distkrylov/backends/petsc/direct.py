@@ -50,6 +50,8 @@ def factor(A: Operator, definite: bool, entries: float) -> Solver:
                 "a direct solve on several ranks needs a PETSc built with MUMPS or SuperLU_DIST, "
                 "and this one has neither: use inner='iterative' (--inner iterative), or one rank"
             )
+    elif package == "mumps" and not A.diagonal().all():
+        pass  # on saddle points UMFPACK lost two more digits, and its solves took twice as long
     elif _has("umfpack", "suitesparse"):  # a build lists either the parts or the whole
         attempts.insert(len(attempts) if entries > LARGE_FOR_UMFPACK else 0, ("lu", "umfpack"))
         attempts = [("cholesky", "cholmod")] * bool(cholesky and _has("cholmod", "suitesparse")) + attempts
