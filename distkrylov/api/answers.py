@@ -95,7 +95,7 @@ def _by_projection(
         return found
     except (Unsuited, NotStable) as why:
         if isinstance(why, NotStable) and not request.keep_unstable:
-            raise InputError(f"{why}. {REMEDY}") from None
+            raise InputError(str(why) if is_alone else f"{why}. {REMEDY}") from None
         if is_alone:
             wish = "a second-order model" if request.second_order else "damping_ratio"
             raise InputError(f"{wish} needs a projection, but {why}") from None

@@ -53,7 +53,7 @@ def riccati_equation(backend: Backend, system: dict[str, Any], note: Note, trans
     regular, mass = regular_plant(given, B, note)
     (B,), equation, passed = regular.equations[0].factors, regular.equations[1], regular.through
     is_dynamic = row_sizes(mass) > 0 if mass else np.ones(layout.local_size, bool)
-    if passed.any():
+    if regular.passes:
         note(f"the constraints pass the input straight to the output, by up to {abs(passed).max():.2g}. {LEFT_OUT}")
     own_mass = None if mass is equation.masses[0] else mass
     if own_mass and (discrete or N is not None):

@@ -13,7 +13,7 @@ import numpy as np
 from ..backends import Backend, Operator
 from ..equations.base import Equation
 from ..errors import InputError
-from ..pencils.descriptor import Descriptor, regularised
+from ..pencils.descriptor import Descriptor, Ports, regularised
 from ..pencils.dirichlet import mended
 from ..pencils.null_space import zero_rows
 from ..pencils.pencil import Pencil
@@ -93,8 +93,9 @@ class Regular:
 
     #: The first has B and the second C*.
     equations: list[Equation]
-    #: What the constraints pass from input to output, and the way back to the given states.
+    #: What the constraints pass from input to output, and whether that is more than rounding.
     through: np.ndarray
+    passes: bool
     descriptor: Descriptor | None
 
 
@@ -122,7 +123,7 @@ def regular_plant(equation: Equation, B: np.ndarray, note: Note) -> tuple[Regula
             M.free()
     if is_dual:
         found = _regular(equation, plant, None, Stats(), note, needs_other=False)
-        found = Regular(found.equations[::-1], found.through.conj().T, found.descriptor)
+        found = replace(found, equations=found.equations[::-1], through=found.through.conj().T)
     if found.descriptor:
         found.descriptor.release_solver()
     return found, equation.masses[0]
@@ -132,17 +133,17 @@ def _regular(
     own: Equation, other: Equation, given: Pencil | None, stats: Stats, note: Note, needs_other: bool = True
 ) -> Regular:
     """The `other` is the equation of the adjoint of the pencil that was `given`."""
-    (pencil,), blocks, through, descriptor = own.pencils, own.factors + other.factors, np.zeros(()), None
-    if found := regularised(pencil, blocks, own.discrete, stats, note):
-        descriptor, pencil, blocks, through = found[0], found[0].pencil, found[1].blocks, found[1].through
+    (pencil,), ports, descriptor = own.pencils, Ports(own.factors + other.factors, np.zeros(())), None
+    if found := regularised(pencil, ports.blocks, own.discrete, stats, note):
+        (descriptor, ports), pencil = found, found[0].pencil
         if descriptor.index < 2:
             descriptor.release_solver()
     adjoints = [_adjoint(pencil)] if needs_other and pencil is not given else other.pencils
     equations = [
-        replace(own, pencils=[pencil], factors=blocks[:1]),
-        replace(other, pencils=adjoints, factors=blocks[1:]),
+        replace(own, pencils=[pencil], factors=ports.blocks[:1]),
+        replace(other, pencils=adjoints, factors=ports.blocks[1:]),
     ]
-    return Regular(equations, through, descriptor)
+    return Regular(equations, ports.through, ports.passes, descriptor)
 
 
 def _with_dirichlet_rows(inputs: Equation, C_adjoint: np.ndarray, note: Note) -> Equation:

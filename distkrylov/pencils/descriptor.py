@@ -26,7 +26,7 @@ from ..linalg.tall import inner, probe_block, row_norms
 from ..linear_solvers.mass import MassSolver, Regularity, SingularMass
 from ..records import Stats, Stop
 from . import gauge
-from .null_space import MOST_IN_A_PART, NOISE, NullRows, TooMany, null_rows, row_sizes, zero_rows
+from .null_space import MOST_IN_A_PART, NullRows, TooMany, null_rows, row_sizes, zero_rows
 from .pencil import Change, Pencil
 from .plain import Plain
 from .scaling import Scaling, equilibrium, power_of_two
@@ -48,6 +48,8 @@ class Ports:
 
     blocks: list[np.ndarray]
     through: np.ndarray
+    #: Whether that is more than rounding.
+    passes: bool = False
 
 
 class Descriptor:
@@ -158,8 +160,11 @@ class Descriptor:
             raise InputError(_growth(slope, self.discrete))
         left, right = np.vstack([blocks[1], direct[1]]), np.vstack([direct[0], found[0]])
         through, terms = group.sum([inner(left, right), inner(abs(left), abs(right))])
-        through = through * (abs(through) > NOISE * abs(terms))
-        return Ports(found, through if through.imag.any() else through.real)
+        return Ports(
+            found,
+            through if through.imag.any() else through.real,
+            bool(abs(through).max() > NOT_PASSED * abs(terms).max()),
+        )
 
     def _passed(self, left: np.ndarray, right: np.ndarray) -> np.ndarray:
         """`left`* `right`, without the entries that are rounding."""

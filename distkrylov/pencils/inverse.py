@@ -60,7 +60,7 @@ class Inverse(Resource):
     def __init__(self, side: Side, options: Options, shift: complex = 0.0, of_adjoint: Inverse | None = None) -> None:
         """`of_adjoint` is the inverse of the adjoint matrix, whose factors or preconditioner then serve here too."""
         pencil, sparse, loop = side.closed, side.sparse or side, None
-        # Where the open loop may be nearly singular, multigrid does better on the closed one than with Woodbury's formula.
+        # Where the open loop may be nearly singular, multigrid does better on the closed one than by Woodbury.
         is_slow = uses_multigrid(side, options) and abs(shift.real) < 2 * sparse.growth
         if is_slow and isinstance(pencil, ClosedLoop) and not pencil.is_cayley:
             pencil, loop = pencil.base, pencil.loop

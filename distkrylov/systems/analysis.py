@@ -19,7 +19,9 @@ from ..state.journal import Journal
 from .dense_truncation import Request
 from .gramian_choice import Demand, Outcome, for_values, opened_problem, settle
 from .gramian_problem import GramianProblem, NotStable
+from .hankel_estimate import NO_ESTIMATE
 from .kept_modes import split_off
+from .krylov_gramians import KrylovGramians
 from .lasting_modes import REMEDY, census, refusal
 from .reduced_model import ReducedModel, without_states
 from .shaping import Shaping
@@ -85,9 +87,14 @@ def analyse(
     dt: float | None = None,
 ) -> Analysis:
     """If the request is for a model, that needs the feed-through and any sampling time. Collective."""
-    order, max_error, truncation, kept = request.order, request.max_error, None, None
+    order, max_error, truncation = request.order, request.max_error, None
     with opened_problem(equations, options, journals, clock) as problem:
-        if request.keep_unstable and (kept := split_off(problem, order)) and order:
+        try:
+            kept = split_off(problem, order) if request.keep_unstable else None
+        except Stop as stop:
+            text = f"the search for modes that do not decay was not finished: {stop.advice}"
+            return Analysis(Outcome(KrylovGramians(problem), NO_ESTIMATE, stop), None, [(text, np.inf)])
+        if kept and order:
             request = replace(request, order=max(order - kept.count, 1))
         if request.reduces and D is not None:
             is_plain = not (request.band or request.match_dc)

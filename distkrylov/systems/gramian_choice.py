@@ -27,7 +27,7 @@ from .adi_gramians import AdiGramians
 from .dense_gramians import DenseGramians
 from .factor_checkpoints import stored_manifest
 from .gramian_problem import GramianProblem
-from .hankel_estimate import Estimate, GramianMethod
+from .hankel_estimate import NO_ESTIMATE, Estimate, GramianMethod
 from .krylov_gramians import KrylovGramians
 
 #: How many times too coarse an estimate is for its purpose. Up to 1 is good enough.
@@ -126,8 +126,7 @@ def excess(error: float, allowed: float) -> float:
 
 
 def _run(method: GramianMethod, demand: Demand) -> tuple[Outcome, bool]:
-    estimate = Estimate(np.zeros((0, 0)), np.zeros(0), math.inf, math.inf, 0.0, 0.0)
-    too_coarse = math.inf
+    estimate, too_coarse = NO_ESTIMATE, math.inf
     try:
         with method.backend.stage("gramians"):
             while True:

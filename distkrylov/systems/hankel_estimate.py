@@ -51,6 +51,9 @@ class Estimate:
         return self.values[self.values > (self.noise if self.inexact else self.floor)]
 
 
+NO_ESTIMATE = Estimate(np.zeros((0, 0)), np.zeros(0), np.inf, np.inf, 0.0, 0.0)
+
+
 class GramianMethod(Resource, ABC):
     """Builds Z with Gramian ≈ Z Z* for each side of a problem. Everything is collective."""
 

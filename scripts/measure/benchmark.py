@@ -154,6 +154,20 @@ def structure(args: argparse.Namespace) -> None:
     show("A solid, reduced to order 20", rows)
 
 
+def unstable(args: argparse.Namespace) -> None:
+    model, rows = heat_model(46), []
+    # The built-in heaters lie on a plane of symmetry, and so miss the second mode.
+    B = np.c_[model.B[:, 0], (model.E @ model.C[:1].T)[:, 0] * 46**3 / 100]
+    with tempfile.TemporaryDirectory() as folder:
+        for shift in (0, 14):
+            savemat(Path(folder, f"{shift}.mat"), {"A": model.A + shift * model.E, "E": model.E, "B": B, "C": model.C})
+        for task in ("--reduce 20", "--riccati"):
+            flags = {0: task, 14: task + " --keep-unstable" * (task != "--riccati")}
+            jobs = {s: lambda s=s, f=f: solve(f, "--system", Path(folder, f"{s}.mat")) for s, f in flags.items()}
+            rows += [{"task": task, "shift": s} | outcome(run) for s, run in medians(jobs, args.repeats).items()]
+    show("Heat flow, stable and with three modes that grow", rows)
+
+
 def ports(args: argparse.Namespace) -> None:
     """Each input and each output is a cube of a fifth of the edge, at a random place."""
     model, random = heat_model(22), np.random.default_rng(0)
@@ -286,7 +300,7 @@ def matched(solver: str, problem: str) -> list[float]:
 
 def main() -> None:
     every = large, sylvester, peers, reduction, heat, structure, ports, systems, choice, order, threads, scaling
-    suites = {suite.__name__: suite for suite in (*every, control)}
+    suites = {suite.__name__: suite for suite in (*every, control, unstable)}
     parser = argparse.ArgumentParser("scripts/benchmark")
     parser.add_argument("suites", nargs="*", default=list(suites))
     parser.add_argument("--repeats", type=int, default=3)

@@ -189,3 +189,10 @@ def check_random_circuit(seed):
         return "grows"
     assert sampled_error(rom, frequencies, full - rom.D) <= rom.error_bound + 1e-8 * abs(full).max(initial=1)
     return "model"
+
+
+def test_a_flow_in_discrete_time():
+    (A, B, C, E), (F, G, H, D), _ = flow_system("pressure")
+    rom = balanced_truncation(E + A / 1000, B / 1000, C, E, dt=1e-3, order=6)
+    full = np.array([H @ np.linalg.solve(1000 * (np.exp(1e-3j * w) - 1) * np.eye(len(F)) - F, G) + D for w in (0, 50, 3000)])
+    assert abs(full - frequency_response(rom, [0, 50, 3000])).max() <= rom.error_bound < 0.1 * abs(full).max()

@@ -171,3 +171,15 @@ def test_structures():
     rom = balanced_truncation(buckled, order=3, keep_unstable=True)
     assert_keeps(rom, [la.eigvals(dense(buckled.A)).real.max()])
     assert_holds(rom, buckled.A, buckled.B, buckled.C, buckled.E, np.array([0, 1, 1.5]))
+
+
+def test_a_search_that_is_stopped_and_a_checkpoint(tmp_path):
+    system, wishes = with_modes(420, np.array([[0.3]])), {"order": 6, "keep_unstable": True}
+    with pytest.raises(ConvergenceError, match="time limit"):
+        balanced_truncation(*system, **wishes, max_time=1e-9)
+    with pytest.raises(ConvergenceError):
+        balanced_truncation(*system, **wishes, checkpoint=tmp_path, callback=lambda record: record.iteration > 4)
+    seen = []
+    rom = balanced_truncation(*system, **wishes, checkpoint=tmp_path, callback=lambda record: seen.append(record.iteration))
+    assert seen[0] > 5
+    assert_holds(rom, *system, np.array([0.0, 1.0]))
