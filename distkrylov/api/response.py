@@ -157,7 +157,7 @@ class _FirstOrder:
 
     def _hold(self, free: gauge.Gauge | None) -> bool:
         if free and (side := self._side).E:
-            pencil, self._blocks = gauge.held(side.A, side.E, free, self._blocks)
+            pencil, self._blocks = gauge.held(side.A, side.E, free, self._blocks, lambda _: None)
             self._side, self._may_have_gauge = Side("A", pencil, side.stats), False
         return bool(free)
 

@@ -13,7 +13,8 @@ import numpy as np
 from ..backends import Backend, Operator
 from ..equations.base import Equation
 from ..errors import InputError
-from ..pencils.descriptor import Descriptor, Ports, regularised
+from ..pencils.constraints import regularised
+from ..pencils.descriptor import Descriptor, Ports
 from ..pencils.dirichlet import mended
 from ..pencils.null_space import zero_rows
 from ..pencils.pencil import Pencil

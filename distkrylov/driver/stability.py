@@ -142,14 +142,14 @@ class Search:
                     break
             else:
                 T, U, count = M, np.eye(len(M)), len(M)
-            if not count or growth_of(np.linalg.eigvals(T[:count, :count]), discrete).max() < -blur:
+            if not count or growth_of(values := np.linalg.eigvals(T[:count, :count]), discrete).max() < -blur:
                 return None
             left = U[:, :count]
             if count < len(M):
                 X = la.solve_sylvester(T[:count, :count], -T[count:, count:], T[:count, count:])
                 left = left + U[:, count:] @ adjoint(X)
             left = left / units if E is None else np.linalg.solve(adjoint(E), left / units)
-            return Modes(units * U[:, :count], T[:count, :count], discrete, blur, units, left)
+            return Modes(units * U[:, :count], T[:count, :count], values, discrete, blur, units, left)
 
         if modes := layout.group.decide(examine):
             own = slice(layout.start, layout.stop)

@@ -20,6 +20,7 @@ class Groups:
     #: The orthonormal coordinates of the settled modes U, with A U ≈ E U T.
     vectors: np.ndarray
     T: np.ndarray
+    values: np.ndarray
     #: In [A V, E V], the coordinates of their residuals and then of the best open ones', all as rates.
     defects: np.ndarray
     #: The best open value and its residual. Without one that may be a mode, they are None and infinite.
@@ -59,11 +60,13 @@ class RitzPairs:
         if not len(chosen) or not (
             len(known) or self.growth[chosen[0]] >= -BLUR * self.speed - self.residuals[chosen[0]]
         ):
-            return Groups(U, T, own, None, np.inf, False)
+            return Groups(U, T, np.linalg.eigvals(T), own, None, np.inf, False)
         others, best = self._defects[:, chosen], chosen[0]
         defects = np.hstack([own, others.real, others.imag] if self.is_real else [own, others])
         lasts = is_wanted[best] and (not len(T) or self.residuals[best] <= CREDIBLE * abs(values[best] - self.discrete))
-        return Groups(U, T, defects, complex(values[best]), float(self.residuals[best]), bool(lasts))
+        return Groups(
+            U, T, np.linalg.eigvals(T), defects, complex(values[best]), float(self.residuals[best]), bool(lasts)
+        )
 
     def nearest(self, pole: complex, count: int) -> np.ndarray:
         """The orthonormal coordinates of about so many, which ADI with this pole would damp least."""

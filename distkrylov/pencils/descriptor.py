@@ -23,10 +23,9 @@ from ..backends import Operator
 from ..backends.sums import weighted_sum
 from ..errors import InputError
 from ..linalg.tall import inner, probe_block, row_norms
-from ..linear_solvers.mass import MassSolver, Regularity, SingularMass
+from ..linear_solvers.mass import MassSolver, Regularity
 from ..records import Stats, Stop
-from . import gauge
-from .null_space import MOST_IN_A_PART, NullRows, TooMany, null_rows, row_sizes, zero_rows
+from .null_space import NullRows, row_sizes, zero_rows
 from .pencil import Change, Pencil
 from .plain import Plain
 from .scaling import Scaling, equilibrium, power_of_two
@@ -35,11 +34,6 @@ from .scaling import Scaling, equilibrium, power_of_two
 DISCRETE_RATE = 0.5
 #: What is passed from an input to an output is rounding, if it is below this share of the two blocks that it comes of.
 NOT_PASSED = 1e-10
-HIGHER_INDEX = (
-    "E is singular, and the system has an index above 2: it takes more than two derivatives of its equations to find "
-    "how all states change. Differentiate the constraints once: hold velocities in place of positions, or in a circuit "
-    "put a small resistor in series with the controlled source"
-)
 
 
 @dataclass
@@ -55,18 +49,20 @@ class Ports:
 class Descriptor:
     """`find` gives the left null vectors of a matrix. Collective."""
 
+    _mass = 1.0
+
     def __init__(
         self, given: Pencil, discrete: bool, stats: Stats, find: Callable[[Operator], NullRows] = zero_rows
     ) -> None:
         assert given.E
-        self.given, self.discrete, self._stats, self._is_searched = given, discrete, stats, find is not zero_rows
+        self.discrete, self._stats, self._is_searched = discrete, stats, find is not zero_rows
         self.layout, none = given.layout, np.zeros(given.layout.local_size, bool)
         #: P, and the adjoint of Q.
         self.constraints, self.multipliers = find(given.E), NullRows(self.layout, none, none)
         self.pencil, self._row_weights, self._column_weights = given, 1.0 + none, 1.0 + none
-        self._take_rate(given.A, given.E)
         if not self.constraints.count:
             return
+        self._take_rate(given.A, given.E)
         A, E, self._row_weights = self._differentiated(given.A, given.E, self.constraints)
         with suppress(InputError), E.adjoint("E") as adjoint:  # an operator without an adjoint is taken as of index 1
             self.multipliers = find(adjoint)
@@ -92,12 +88,8 @@ class Descriptor:
 
     def _take_rate(self, A: Operator, E: Operator) -> None:
         """λ is as fast as a usual row."""
-        masses, sizes = row_sizes(E), row_sizes(A)
-        usable = (masses > 0) & (sizes > 0)
-        logarithms = [np.log(part[usable]).sum() for part in (masses, sizes)]
-        count, *logarithms = self.layout.group.sum([usable.sum(), *logarithms])
-        self._mass, size = np.exp(np.divide(logarithms, max(count, 1)))
-        self.rate = DISCRETE_RATE if self.discrete else -float(power_of_two(size / self._mass))
+        self._mass, speed = usual_row(A, E)
+        self.rate = DISCRETE_RATE if self.discrete else -speed
 
     def _differentiated(self, A: Operator, E: Operator, rows: NullRows) -> tuple[Operator, Operator, np.ndarray]:
         """A and E + P A / λ. A constraint may be multiplied by anything, so it is made as large as a usual row."""
@@ -160,11 +152,8 @@ class Descriptor:
             raise InputError(_growth(slope, self.discrete))
         left, right = np.vstack([blocks[1], direct[1]]), np.vstack([direct[0], found[0]])
         through, terms = group.sum([inner(left, right), inner(abs(left), abs(right))])
-        return Ports(
-            found,
-            through if through.imag.any() else through.real,
-            bool(abs(through).max() > NOT_PASSED * abs(terms).max()),
-        )
+        passes = bool(abs(through).max() > NOT_PASSED * abs(terms).max())
+        return Ports(found, through if through.imag.any() else through.real, passes)
 
     def _passed(self, left: np.ndarray, right: np.ndarray) -> np.ndarray:
         """`left`* `right`, without the entries that are rounding."""
@@ -180,60 +169,17 @@ class Descriptor:
         with self.pencil.A.adjoint("A") as adjoint:
             left = left - self.constraints.adjoint_times(self._solved(adjoint.times(left), True)) / self.rate
         right = right - self.multipliers.adjoint_times(self._solved(self.pencil.A.times(right), False)) / self.rate
-        return tuple(
-            np.asfortranarray(w[:, None] * X) for w, X in ((self._row_weights, left), (self._column_weights, right))
-        )  # type: ignore[return-value]
+        rows, columns = self._row_weights[:, None], self._column_weights[:, None]
+        return np.asfortranarray(rows * left), np.asfortranarray(columns * right)
 
 
-def regularised(
-    pencil: Pencil, blocks: list[np.ndarray], discrete: bool, stats: Stats, note: Callable[[str], None]
-) -> tuple[Descriptor, Ports] | None:
-    """For B and perhaps C*. None if E is regular, or if only its solves can tell that it is not. Collective."""
-    if pencil.E is None or not (pencil.E.assembled or zero_rows(pencil.E).count):
-        return None
-    given, can_search = pencil, pencil.assembled and pencil.layout.backend.can_factor
-
-    def hold(free: gauge.Gauge | None) -> bool:
-        nonlocal pencil, blocks
-        if free and pencil.E:
-            pencil, blocks = gauge.held(pencil.A, pencil.E, free, blocks)
-            note(
-                f"the pencil is singular, with a gauge that no port depends on: {free[1].count} of the states held at 0"
-            )
-        return bool(free)
-
-    found = Descriptor(pencil, discrete, stats)
-    if found.index == 2 and pencil.assembled and hold(gauge.constant_level(pencil.A, pencil.E)):
-        found = Descriptor(pencil, discrete, stats)
-    try:
-        found.require_regular()
-    except InputError as failure:
-        if not found.index and not (can_search and isinstance(failure, SingularMass)):
-            return None
-        if not isinstance(failure, SingularMass):
-            raise
-        assert pencil.E
-        hold(gauge.any_gauge(pencil.A, pencil.E, found.rate, stats))
-        try:
-            found = Descriptor(pencil, discrete, stats, lambda M: null_rows(M, stats)).require_regular()
-        except SingularMass:
-            raise InputError(HIGHER_INDEX) from None
-        except TooMany:
-            raise InputError(
-                f"E is singular, with more than {MOST_IN_A_PART} null vectors that overlap. Change the states so that "
-                "E has a zero row and a zero column for each algebraic equation"
-            ) from None
-    if not found.index:
-        found.release_solver()
-        return None
-    hidden = f", {found.multipliers.count} of them of index 2" * (0 < found.multipliers.count < found.constraints.count)
-    note(
-        f"E is singular: the system is taken as a descriptor system of index {found.index}, "
-        f"with {found.constraints.count} constraints{hidden}"
-    )
-    if given.brings_solver and not found.pencil.brings_solver:
-        note("shifted_solver is not used, since E is singular in more than its zero rows and columns")
-    return found, found.ports(blocks)
+def usual_row(A: Operator, E: Operator) -> tuple[float, float]:
+    """The size of a row of E, and how much larger one of A is, as geometric means. Collective."""
+    masses, sizes = row_sizes(E), row_sizes(A)
+    usable = (masses > 0) & (sizes > 0)
+    count, *logarithms = A.layout.group.sum([usable.sum(), *(np.log(part[usable]).sum() for part in (masses, sizes))])
+    mass, size = np.exp(np.divide(logarithms, max(count, 1)))
+    return float(mass), float(power_of_two(size / mass))
 
 
 def _growth(slope: np.ndarray, discrete: bool) -> str:

@@ -6,6 +6,8 @@ the others imply, is dropped.
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import numpy as np
 import scipy.sparse as sp
 
@@ -70,7 +72,9 @@ def any_gauge(A: Operator, E: Operator, rate: float, stats: Stats) -> Gauge | No
     return rows, states
 
 
-def held(A: Operator, E: Operator, gauge: Gauge, blocks: list[np.ndarray]) -> tuple[Plain, list[np.ndarray]]:
+def held(
+    A: Operator, E: Operator, gauge: Gauge, blocks: list[np.ndarray], note: Callable[[str], None]
+) -> tuple[Plain, list[np.ndarray]]:
     """With one state held for each dimension of the gauge. `blocks` are B and perhaps C*. Collective."""
     backend, layout, group = A.backend, A.layout, A.layout.group
     for side, block in zip(gauge, blocks, strict=False):
@@ -81,6 +85,7 @@ def held(A: Operator, E: Operator, gauge: Gauge, blocks: list[np.ndarray]) -> tu
                 "into a closed volume. Use differences of pressures or voltages, and balance the inputs. "
                 f"Or else: {REMEDY}"
             )
+    note(f"the pencil is singular, with a gauge that no port depends on: {gauge[1].count} of the states held at zero")
     rows, states = (side.pivots for side in gauge)
     first = sum(group.allgather(int(rows.sum()))[: group.rank])
     columns = np.concatenate(group.allgather(np.flatnonzero(states) + layout.start))[first : first + rows.sum()]

@@ -63,7 +63,7 @@ class Inverse(Resource):
         # Where the open loop may be nearly singular, multigrid does better on the closed one than by Woodbury.
         is_slow = uses_multigrid(side, options) and abs(shift.real) < 2 * sparse.growth
         if is_slow and isinstance(pencil, ClosedLoop) and not pencil.is_cayley:
-            pencil, loop = pencil.base, pencil.loop
+            loop, pencil = pencil.loop, pencil.base
         recipe, self._takes_guesses = (
             _recipe(sparse, options, shift, sparse.lasting if is_slow else None, loop),
             not loop,

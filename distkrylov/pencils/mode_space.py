@@ -8,6 +8,7 @@ with exact solves is the shift-and-invert Krylov-Schur method. It comes closer o
 from __future__ import annotations
 
 import itertools
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
@@ -25,8 +26,10 @@ from ..runtime.options import Options
 from .inverse import Inverse, inner_kind, uses_multigrid
 from .side import Side
 
-#: The columns of the space, those that a restart keeps, and the most directions of the residual in one step.
-COLUMNS, KEPT, DIRECTIONS = 40, 20, 4
+#: The columns of the space and those that a restart keeps, with solves and by products alone.
+COLUMNS, KEPT, FEWER_COLUMNS, FEWER_KEPT = 40, 20, 24, 4
+#: The most directions of the residual in one step.
+DIRECTIONS = 4
 #: How far each pole is to the right of the best Ritz value, as a share of its modulus. The first is also made real.
 #: An iteration's pole stays at the third number, or its matrix would be nearly singular.
 OFFSETS, ITERATIVE_OFFSET = (2.0, 0.3, 0.03, 0.003), 0.2
@@ -47,16 +50,13 @@ class Modes:
 
     basis: np.ndarray
     T: np.ndarray
+    values: np.ndarray
     discrete: bool
     #: How far rounding can move an eigenvalue.
     blur: float
     units: Any = 1.0
     #: The same for the adjoint, if it has come along.
     left: np.ndarray | None = None
-
-    @property
-    def values(self) -> np.ndarray:
-        return np.linalg.eigvals(self.T)
 
     @property
     def growth(self) -> np.ndarray:
@@ -91,9 +91,12 @@ class ModeSpace(Resource):
         """`shifted` is the side in continuous time. It takes the solves, unless there are no `options` for them."""
         super().__init__(side.backend)
         self.side, self.shifted, self.options, self.discrete = side, shifted, options, side is not shifted
-        self._blocks = [side.layout.allocate(COLUMNS) for _ in range(3)]
+        self._blocks = [side.layout.allocate(COLUMNS if options else FEWER_COLUMNS) for _ in range(2 + bool(side.E))]
         #: V, A V and E V, and all their inner products.
-        self._arrays, self._gram = [block.array for block in self._blocks], np.zeros((3, 0, 3, 0), side.backend.dtype)
+        self._arrays, self._gram = (
+            [self._blocks[i % len(self._blocks)].array for i in range(3)],
+            np.zeros((3, 0, 3, 0), side.backend.dtype),
+        )
         self.basis, self._start = Basis(side.group, self._arrays[0]), vectors[0]
         for X in vectors:
             self._add(X)
@@ -102,12 +105,12 @@ class ModeSpace(Resource):
         for block in self._blocks:
             block.free()
 
-    def confirmed(self, may_grow: bool, known: np.ndarray = np.zeros(0)) -> Modes | None:  # noqa: B008 (it is never changed)
+    def confirmed(self, may_grow: bool, known: Sequence[complex] | np.ndarray = ()) -> Modes | None:
         """Some that do not decay. Unless they `may_grow`, it looks only briefly, and close to the best Ritz value.
 
         The eigenvalues may be `known`, and then they count in any case.
         """
-        options, self._known = self.options, known
+        options, self._known = self.options, np.asarray(known)
         if options and uses_multigrid(self.shifted, options):
             _ = self.shifted.hierarchy  # outside the scope, so that later solves find it
         with self.backend.scope(), suppress(Stop):  # a solve that fails leaves what has been found
@@ -116,10 +119,12 @@ class ModeSpace(Resource):
                 return self._found
             groups = self._examined()
             for offset in OFFSETS[self.side.hermitian if may_grow else -2 :]:
-                if self._found or (groups.value is None and not len(groups.T)):
+                if self._found or self.side.group.request or (groups.value is None and not len(groups.T)):
                     break
                 self._set_pole(groups, offset, options)
                 groups = self._grown(EXACT_STEPS if may_grow else ROUGH_STEPS)
+        if request := self.side.group.request:
+            raise Stop.on_request(request)
         return self._found
 
     def _examined(self) -> Groups:
@@ -130,7 +135,7 @@ class ModeSpace(Resource):
         combine(self._used[1:], groups.defects, R)
         G = side.group.sum(gram([R]))
         self._residual = float(abs(G.diagonal()[:count]).sum() ** 0.5)
-        modes = Modes(R[:, :0], groups.T, self.discrete, BLUR * speed)
+        modes = Modes(R[:, :0], groups.T, groups.values, self.discrete, BLUR * speed)
         if count and self._residual <= max(min(OF_NORM * speed, OF_RATE * abs(modes.growth).min()), modes.blur):
             combine(self._used[:1], groups.vectors, U := np.empty_like(R[:, :count]))
             self._found = replace(modes, basis=U)
@@ -157,12 +162,14 @@ class ModeSpace(Resource):
             groups = self._examined()
             count = len(groups.T)
             is_done = not groups.lasts and (self._residual <= blur / 4 if count else groups.value is None)
+            # Progress is one more settled mode, or a digit in their residual or in that of the best open value.
             now = np.array([100.0**-count, max(self._residual, blur / 4) if count else np.inf, groups.residual])
             if now[0] < best[0]:
                 best[1:] = np.inf
             waited, best = 0 if np.any(now < best / 10) else waited + 1, np.where(now < best / 10, now, best)
             patience = min(patience, 2 * ROUGH_STEPS) if self._found and self._residual <= blur else patience
-            if not has_grown or waited >= patience or (is_done and (count or step >= ROUGH_STEPS)):
+            is_stuck = not has_grown or waited >= patience or self.side.group.request
+            if is_stuck or (is_done and (count or step >= ROUGH_STEPS)):
                 break
             if not self._directions.size:  # the space is still too small to tell
                 self._directions = self._used[2][:, -1:].copy(order="F")
@@ -170,7 +177,7 @@ class ModeSpace(Resource):
 
     def _set_pole(self, groups: Groups, offset: float, options: Options) -> None:
         side = self.shifted
-        value = np.linalg.eigvals(groups.T)[0] if len(groups.T) or groups.value is None else groups.value
+        value = groups.values[0] if len(groups.T) or groups.value is None else groups.value
         if len(self._known):
             value = self._known[np.argmin(abs(self._known - value))]
         rate = (value - 1) / (value + 1 or BLUR) if self.discrete else value
@@ -208,8 +215,8 @@ class ModeSpace(Resource):
         return [X[:, : self.basis.size] for X in self._arrays]
 
     def _restart(self, pole: complex) -> None:
-        Q = self.side.group.decide(lambda: self._pairs().nearest(complex(pole), KEPT))
-        for X in self._arrays:
+        Q = self.side.group.decide(lambda: self._pairs().nearest(complex(pole), KEPT if self.options else FEWER_KEPT))
+        for X in (block.array for block in self._blocks):
             combine([X[:, : len(Q)]], Q, X[:, : Q.shape[1]])
         self.basis.trust(Q.shape[1])
         self._gram = self.side.group.sum(gram(self._used)).reshape(3, Q.shape[1], 3, Q.shape[1])
@@ -217,7 +224,7 @@ class ModeSpace(Resource):
     def _add(self, X: np.ndarray) -> bool:
         """As much as there is room for. False if there is nothing new."""
         basis, old, side = self.basis, self.basis.size, self.side
-        X = (np.hstack([X.imag, X.real]) if X.dtype != basis.columns.dtype else X)[:, : COLUMNS - old]
+        X = (np.hstack([X.imag, X.real]) if X.dtype != basis.columns.dtype else X)[:, : basis.spare().shape[1]]
         basis.spare(X.shape[1])[:] = X
         basis.extend(X.shape[1])
         if not (added := basis.size - old):

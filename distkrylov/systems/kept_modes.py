@@ -64,7 +64,7 @@ class KeptModes:
         self._rounding = EPS * own.of_A.norm * float(self.group.sum([term_sizes(W, V)])[0])
 
         blocks = [self._without(B, EV @ part.B), self._without(C_adjoint, EW @ adjoint(part.C))]
-        change = T - stable_place(part.poles, own, self.discrete) * np.eye(self.count)
+        change = T - stable_place(self.group.decide(lambda: part.poles), own, self.discrete) * np.eye(self.count)
         problem.move_modes(EV @ change, EW, blocks)
 
     def _orthonormal(self, X: np.ndarray, real: bool) -> np.ndarray:

@@ -37,7 +37,7 @@ def flow_system(kind, dtype=float, size=(6, 4)):
 
 
 def assert_reduces(system, small, rate=1.0, **options):
-    (A, B, C, E), rom = system, balanced_truncation(*system, order=6, **options)
+    (A, _, _, E), rom = system, balanced_truncation(*system, order=6, **options)
     expected, frequencies = reference_values(*small[:3]), rate * np.geomspace(1e-2, 1e5, 15)
     assert largest_difference(rom.hsv, expected) <= 1e-6 * expected[0]
     np.testing.assert_allclose(rom.D, small[3], atol=1e-8 * expected[0])
@@ -194,5 +194,7 @@ def check_random_circuit(seed):
 def test_a_flow_in_discrete_time():
     (A, B, C, E), (F, G, H, D), _ = flow_system("pressure")
     rom = balanced_truncation(E + A / 1000, B / 1000, C, E, dt=1e-3, order=6)
-    full = np.array([H @ np.linalg.solve(1000 * (np.exp(1e-3j * w) - 1) * np.eye(len(F)) - F, G) + D for w in (0, 50, 3000)])
+    full = np.array(
+        [H @ np.linalg.solve(1000 * (np.exp(1e-3j * w) - 1) * np.eye(len(F)) - F, G) + D for w in (0, 50, 3000)]
+    )
     assert abs(full - frequency_response(rom, [0, 50, 3000])).max() <= rom.error_bound < 0.1 * abs(full).max()

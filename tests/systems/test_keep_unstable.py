@@ -1,4 +1,4 @@
-"""Modes that do not decay are kept exactly, and the rest is reduced: against eigenvalues and responses by dense algebra."""
+"""Modes that do not decay are kept exactly, and the rest is reduced: against dense eigenvalues and responses."""
 
 import numpy as np
 import pytest
@@ -180,6 +180,8 @@ def test_a_search_that_is_stopped_and_a_checkpoint(tmp_path):
     with pytest.raises(ConvergenceError):
         balanced_truncation(*system, **wishes, checkpoint=tmp_path, callback=lambda record: record.iteration > 4)
     seen = []
-    rom = balanced_truncation(*system, **wishes, checkpoint=tmp_path, callback=lambda record: seen.append(record.iteration))
+    rom = balanced_truncation(
+        *system, **wishes, checkpoint=tmp_path, callback=lambda record: seen.append(record.iteration)
+    )
     assert seen[0] > 5
     assert_holds(rom, *system, np.array([0.0, 1.0]))
