@@ -170,25 +170,9 @@ class Regulation(Refinement):
     def _next_obstacle(self) -> Stop | None:
         """Check the gain and the loop. Sets `feedback_error`, and if all is well notes what was shown."""
         self.run.linearize()
-        self.feedback_error, self._found, stabiliser, searched = None, [], self._stabiliser, ""
+        self.feedback_error, self._found = None, []
         try:
-            error = None
-            if stabiliser.needs_search:
-                with phase("gain"):
-                    error = proven_gain(self.run, self.certificate, next(stabiliser.ways(for_search=True), None))
-            if stabiliser.needs_search and error is None:
-                with phase("stability"):
-                    searched, self._found = stabiliser.verdict(None)
-                if self._found:
-                    return _unseen(self._found[0], self.loop)
-            shown, failure = f"the closed loop is stable: {BY_DAMPING}", None
-            if error is None:
-                with phase("gain"):
-                    ways = stabiliser.ways(for_search=False)
-                    error, shown, failure = checked_gain(self.run, self.certificate, ways, stabiliser.can_hide_errors)
-            if not (shown := shown or searched):
-                with phase("stability"):
-                    shown, self._found = stabiliser.verdict(None if failure else error)
+            error, shown, failure = self._checked()
         except Stop as stop:
             return stop
         if self._found or failure:
@@ -196,6 +180,26 @@ class Regulation(Refinement):
         self._rating = rating = rated(self.run, error, self.options.tol**0.5 * self._is_exhausted)
         self.feedback_error, self.zero_rows, self.shown = rating.error, rating.zero_rows, shown
         return None if rating.error <= self.options.tol**0.5 else self._inaccurate()
+
+    def _checked(self) -> tuple[np.ndarray, str, Stop | None]:
+        """As `checked_gain`, with the verdict on the loop. It sets the modes that were found."""
+        run, stabiliser, searched = self.run, self._stabiliser, ""
+        if stabiliser.needs_search:
+            with phase("gain"):
+                error = proven_gain(run, self.certificate, next(stabiliser.ways(for_search=True), None))
+            if error is not None:
+                return error, f"the closed loop is stable: {BY_DAMPING}", None
+            with phase("stability"):
+                searched, self._found = stabiliser.verdict(None)
+            if self._found:
+                return self.loop.K, searched, None
+        with phase("gain"):
+            ways = stabiliser.ways(for_search=False)
+            error, shown, failure = checked_gain(run, self.certificate, ways, stabiliser.can_hide_errors)
+        if not (shown := shown or searched):
+            with phase("stability"):
+                shown, self._found = stabiliser.verdict(None if failure else error)
+        return error, shown, failure
 
     def _overcome(self, obstacle: Stop, residual: float, asked: float) -> Stop | None:
         """Work on, so that the check may pass. Returns why that cannot help."""

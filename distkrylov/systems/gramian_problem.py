@@ -84,6 +84,10 @@ class GramianProblem:
             side.sparse = own
         back = [Scaling(1 / units.rows, 1 / units.columns) for units in self.scalings]
         self.equations = [eq.scaled([units]) if self.is_scaled else eq for eq, units in zip(moved, back, strict=True)]
+        for equation in self.equations:
+            if equation.unordered:  # by which a checkpoint knows it, and must tell it from the whole system
+                equation.restore_order(factors := [equation.factors[0].copy(order="F")])
+                equation.unordered = replace(equation.unordered, factors=factors)
 
     def note(self, text: str) -> None:
         self.journals[0].note(text)

@@ -99,31 +99,31 @@ class KeptModes:
 
     def _error(self, rest: ReducedModel, to_rest: np.ndarray, from_rest: np.ndarray) -> tuple[float, list[str]]:
         """What the residuals and the rounding of T change in the response, to first order; and where that holds."""
-        part, stable, identity = self.part, DenseSystem.of(rest.A, rest.B, rest.C, rest.D), np.eye(self.count)
-        poles = np.append(part.poles, stable.poles)
-        rates = (poles - 1) / (poles + 1 + EPS) if self.discrete else poles
-        radius = SPLIT * self._speed if np.sum(abs(rates) <= SPLIT * self._speed) > 1 else BLUR * self._speed
-        rates.real[: self.count] *= abs(rates.real[: self.count]) > BLUR * self._speed
-        rates = np.where(np.arange(len(rates)) < self.count, rates * (abs(rates) > radius), rates)
-        where = Frequencies.of(-abs(rates.real) + 1j * rates.imag, None)
-        points = 1j * where.samples()
+        part, where = self.part, self._frequencies(rest)
+        points, identity = 1j * where.samples(), np.eye(self.count)
         points = (1 + points) / (1 - points) if self.discrete else points
 
-        def gain(A: np.ndarray, B: np.ndarray, C: np.ndarray) -> np.ndarray:
-            return (
-                gains(DenseSystem.of(A, B, C, np.zeros((len(C), B.shape[1]))).response(points))
-                if len(A)
-                else 0 * points.real
-            )
+        def gain(A: np.ndarray, B: np.ndarray, C: np.ndarray) -> np.ndarray | float:
+            return gains(DenseSystem.of(A, B, C, 0 * (C @ B)).response(points)) if len(A) else 0.0
 
         states, costates = gain(part.A, part.B, identity), gain(part.A, identity, part.C)
         coupled = gain(rest.A, to_rest, rest.C) * states + costates * gain(rest.A, rest.B, from_rest)
-        notes = [f"the bound holds from {GAP:.1%} off the frequencies of the undamped modes"] * bool(
-            len(where.undamped)
-        )
-        low = 2 * np.arctan(where.low) / (rest.dt or 1) if self.discrete else where.low
-        notes += [f"some modes are at rest, so the bound holds from {low:.3g} rad/s on"] * bool(where.at_rest.any())
+        low, notes = 2 * np.arctan(where.low) / rest.dt if rest.dt else where.low, []
+        if len(where.undamped):
+            notes.append(f"the bound holds from {GAP:.1%} off the frequencies of the undamped modes")
+        if where.at_rest.any():
+            notes.append(f"some modes are at rest, so the bound holds from {low:.3g} rad/s on")
         return float(np.max(MARGIN * coupled + self._rounding * states * costates)), notes
+
+    def _frequencies(self, rest: ReducedModel) -> Frequencies:
+        """In continuous time, with the kept poles mirrored, and put back where only rounding has moved them."""
+        kept, others = (
+            (x - 1) / (x + 1 + EPS) if self.discrete else x for x in (self.part.poles, np.linalg.eigvals(rest.A))
+        )
+        blur, split = BLUR * self._speed, SPLIT * self._speed
+        is_moving = abs(kept) > (split if np.sum(abs(kept) <= split) > 1 else blur)
+        kept = is_moving * (-abs(kept.real) * (abs(kept.real) > blur) + 1j * kept.imag)
+        return Frequencies.of(np.append(kept, others), None)
 
 
 def _in_schur_form(A: np.ndarray, E: np.ndarray, B: np.ndarray, C: np.ndarray) -> DenseSystem:

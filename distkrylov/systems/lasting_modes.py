@@ -54,13 +54,9 @@ class _Deflation:
     def add(self, modes: Modes) -> None:
         side, loop, U = self.side, self._loop, modes.basis
         change = modes.T - stable_place(modes.values, side, modes.discrete) * np.eye(len(modes.T))
-        dual = U / np.reshape(modes.units, (-1, 1)) ** 2
-        G, K = (
-            np.hstack([old] * bool(self.found) + [new])
-            for old, new in ((loop.G, dual), (loop.K, side.times_mass(U) @ change))
-        )
-        loop.G = np.asfortranarray(G)
-        loop.set(K)
+        known = len(self.values)  # at first the loop has one column of zeros
+        loop.G = np.asfortranarray(np.hstack([loop.G[:, :known], U]))
+        loop.set(np.hstack([loop.K[:, :known], side.times_mass(U) @ change]))
         self.found.append(modes)
 
 
@@ -87,16 +83,14 @@ class Lasting:
         return bool(np.any(self.growth > self._blur))
 
     def counted(self) -> str:
-        """Such as "2 modes that grow (...)". A defective eigenvalue is split by rounding, so that takes a margin."""
+        """In words. Rounding splits a defective eigenvalue, so values that lie together get a wider margin."""
         values, blur = self.values, self._blur
-        is_split = np.sum(abs(values[:, None] - values) <= 2 * (blur * self._right.side.speed) ** 0.5, axis=1) > 1
-        is_growing = self.growth > np.where(is_split, (blur * self._right.side.speed) ** 0.5, blur)
-        growing, undamped = int(is_growing.sum()), int(np.sum(~is_growing & (is_split | (self.growth >= -blur))))
-        fastest = named(complex(values[np.argmax(self.growth)]), blur)
-        parts = [f"{growing} unstable mode{'s' * (growing > 1)} (the fastest has the eigenvalue {fastest})"] * bool(
-            growing
-        )
-        parts += [f"{undamped} undamped mode{'s' * (undamped > 1)}"] * bool(undamped)
+        split = (blur * self._right.side.speed) ** 0.5
+        margin = np.where(np.sum(abs(values[:, None] - values) <= 2 * split, axis=1) > 1, split, blur)
+        growing, undamped = np.sum(self.growth > margin), np.sum(abs(self.growth) <= margin)
+        fastest = f"(the fastest has the eigenvalue {named(complex(values[np.argmax(self.growth)]), blur)})"
+        parts = [f"{growing} unstable mode{'s' * int(growing > 1)} {fastest}"] if growing else []
+        parts += [f"{undamped} undamped mode{'s' * int(undamped > 1)}"] if undamped else []
         return "at least " * (not self.search.is_conclusive) + " and ".join(parts)
 
     def subspaces(self) -> tuple[np.ndarray, np.ndarray]:
@@ -143,11 +137,8 @@ def refusal(problem: GramianProblem, symptom: str, is_split: bool) -> str:
     if is_split:
         return f"{symptom}. keep_unstable has missed a mode: it needs the entries of A, or a shifted_solver"
     looks_negated = side.of_A.sign * side.of_E.sign > 0
-    found = (
-        None
-        if looks_negated and side.assembled and side.of_A.signed_diagonal and size > DENSE_ROWS
-        else census(problem)
-    )
+    are_too_many = looks_negated and side.assembled and side.of_A.signed_diagonal and size > DENSE_ROWS
+    found = None if are_too_many else census(problem)
     text = f"the system is not stable, so it has no Gramians: it has {found.counted()}" if found else symptom
     if problem.discrete:
         text += ". In discrete time the eigenvalues belong inside the unit circle: A may be of continuous time"
