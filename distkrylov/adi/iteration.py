@@ -44,8 +44,7 @@ USERS_PRICE = 3.0
 #: In flows, one step let the residual grow by up to this. A shift at the mirror image of an unstable mode does more.
 TRANSIENT = 30.0
 #: A shift that gains less in a step is given up in any case. On flows, a third of this took up to twice the time.
-#: One that gains less than the second has missed.
-LEAST_GAIN, NO_GAIN = 0.07, 0.01
+LEAST_GAIN = 0.07
 #: After so many steps a shift must gain ever more, since the average is by then its own and a price is only a guess.
 LONG_USE = 10
 #: The columns of the steps in which such prices were measured.
@@ -129,7 +128,7 @@ class Adi(Resource, ABC):
         """One for each side. A subclass that finds nothing left to gain returns none."""
         if not self._upcoming:
             spectra, repeats = self.spectra(), repeats_at(self.price)
-            if self.factors[0].inverse and abs(math.log(self.estimates[-2] / self.estimates[-1])) < NO_GAIN:
+            if self.factors[0].inverse and abs(math.log(self.estimates[-2] / self.estimates[-1])) < LEAST_GAIN:
                 # The Ritz values have put the residual where it is not, and may do so again.
                 zeros = np.array([factor.zero for factor in self.factors[: len(spectra)]])
                 spectra = [

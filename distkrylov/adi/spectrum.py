@@ -154,7 +154,7 @@ def importance(spectrum: Spectrum) -> np.ndarray:
 
 def by_importance(spectrum: Spectrum) -> Spectrum:
     """For a feedback, which is in the slow modes."""
-    return replace(spectrum, weights=importance(spectrum))
+    return replace(spectrum, weights=importance(spectrum)) if len(spectrum.values) > 1 else spectrum
 
 
 def kept_from_zero(spectra: list[Spectrum]) -> list[Spectrum]:

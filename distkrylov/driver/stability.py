@@ -29,7 +29,7 @@ PROBES, SMALL = 2, 3e-3
 #: At this norm it has shown any mode that grows, unless that is all but undamped.
 FAIRLY_SMALL = 0.5
 #: It is looked at when its square has grown by this, or has not halved in so many steps.
-GROWTH, STALLED = 1e4, 4
+GROWTH, STALLED = 1e3, 4
 #: Its products with itself must stay in range.
 OVERFLOW = 1e200
 BY_DAMPING = "shifted solves damp a random state in it to nothing"

@@ -42,8 +42,8 @@ class RitzPairs:
         squares = np.sum(self._defects.conj() * (gram[1:, :, 1:].reshape(size, size) @ self._defects), axis=0)
         self.residuals = np.sqrt(abs(squares))
 
-    def groups(self, known: np.ndarray, most_open: int) -> Groups:
-        """The `known` eigenvalues are wanted too."""
+    def groups(self, known: np.ndarray, most_open: int, is_hermitian: bool) -> Groups:
+        """The `known` eigenvalues are wanted too. A Hermitian pencil has no Ritz value beyond its eigenvalues."""
         floor, values = SPLIT * self.speed, self.values
         is_wanted = (self.growth >= -BLUR * self.speed) | self._near(known, floor)
         # The parts of a defective eigenvalue cannot be had apart.
@@ -63,7 +63,8 @@ class RitzPairs:
             return Groups(U, T, np.linalg.eigvals(T), own, None, np.inf, False)
         others, best = self._defects[:, chosen], chosen[0]
         defects = np.hstack([own, others.real, others.imag] if self.is_real else [own, others])
-        lasts = is_wanted[best] and (not len(T) or self.residuals[best] <= CREDIBLE * abs(values[best] - self.discrete))
+        is_credible = is_hermitian or not len(T) or self.residuals[best] <= CREDIBLE * abs(values[best] - self.discrete)
+        lasts = is_wanted[best] and is_credible
         return Groups(
             U, T, np.linalg.eigvals(T), defects, complex(values[best]), float(self.residuals[best]), bool(lasts)
         )

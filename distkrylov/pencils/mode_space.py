@@ -130,7 +130,7 @@ class ModeSpace(Resource):
     def _examined(self) -> Groups:
         """It also takes the settled modes as found if they are good enough, and sets the next directions."""
         side, speed = self.side, self.side.speed
-        groups = side.group.decide(lambda: self._pairs().groups(self._known, DIRECTIONS))
+        groups = side.group.decide(lambda: self._pairs().groups(self._known, DIRECTIONS, side.hermitian))
         R, count = np.empty((len(self._start), groups.defects.shape[1]), self._gram.dtype, order="F"), len(groups.T)
         combine(self._used[1:], groups.defects, R)
         G = side.group.sum(gram([R]))
