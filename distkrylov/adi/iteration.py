@@ -128,8 +128,9 @@ class Adi(Resource, ABC):
         """One for each side. A subclass that finds nothing left to gain returns none."""
         if not self._upcoming:
             spectra, repeats = self.spectra(), repeats_at(self.price)
-            if self.factors[0].inverse and abs(math.log(self.estimates[-2] / self.estimates[-1])) < LEAST_GAIN:
-                # The Ritz values have put the residual where it is not, and may do so again.
+            since = self.estimates[-1 - self._uses :]
+            if self.factors[0].inverse and abs(math.log(since[0] / since[-1])) < LEAST_GAIN:
+                # The last shift gained nothing: the Ritz values put the residual where it is not, and may again.
                 zeros = np.array([factor.zero for factor in self.factors[: len(spectra)]])
                 spectra = [
                     replace(s, weights=s.after(zeros[i], zeros[-1 - i], 2, self.real)) for i, s in enumerate(spectra)
