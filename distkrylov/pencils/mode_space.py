@@ -17,7 +17,7 @@ import numpy as np
 
 from ..backends import Resource
 from ..linalg.gram_schmidt import Basis
-from ..linalg.ritz_groups import Groups, RitzPairs
+from ..linalg.ritz_groups import SPLIT, Groups, RitzPairs
 from ..linalg.tall import BLUR, combine, gram, overlap, sketch
 from ..linear_solvers.inner_solver import Effort
 from ..linear_solvers.multigrid_solver import multigrid_scratch
@@ -33,6 +33,8 @@ DIRECTIONS = 4
 #: How far each pole is to the right of the best Ritz value, as a share of its modulus. The first is also made real.
 #: An iteration's pole stays at the third number, or its matrix would be nearly singular.
 OFFSETS, ITERATIVE_OFFSET = (2.0, 0.3, 0.03, 0.003), 0.2
+#: At this many times its split from a double eigenvalue, a solve keeps some digits of the second vector.
+CLEAR_OF_SPLIT = 1e4
 #: A pole is given up after so many exact or rough steps without a digit of progress. Flows took up to 30 to begin.
 EXACT_STEPS, ROUGH_STEPS = 40, 8
 #: The solves act on a residual, so they may be rough: with multigrid, and with other iterations.
@@ -183,6 +185,9 @@ class ModeSpace(Resource):
         rate = (value - 1) / (value + 1 or BLUR) if self.discrete else value
         is_direct = inner_kind(side, options) == "direct"
         distance = (offset if is_direct else max(offset, ITERATIVE_OFFSET)) * abs(rate) + 1e-10 * (side.speed or 1.0)
+        # Next to a defective eigenvalue, solves would drown all but its first vector. Rounding has split it into parts.
+        gaps = abs(np.append(self._known, groups.values) - value)
+        distance = max(distance, offset * CLEAR_OF_SPLIT * gaps[gaps <= SPLIT * self.side.speed].max(initial=0))
         pole = distance if offset == OFFSETS[0] else complex(max(rate.real, 0) + distance, rate.imag)
         if self._inverse:
             self._inverse.free()
