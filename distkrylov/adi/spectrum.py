@@ -57,7 +57,7 @@ def ritz_spectrum(side: Side, recent: list[np.ndarray], residual: np.ndarray, si
 
     with phase("shifts"):
         identity, A, E = gram(blocks), [], []
-        tests = [*blocks, probe_block(side.layout, PROBES, seed=19)[:, : PROBES * (not side.hermitian)]]
+        tests = [*blocks, residual[:, :0] if side.hermitian else probe_block(side.layout, PROBES, seed=19)]
         for panel in (X[:, j : j + width] for X in blocks for j in range(0, X.shape[1], width)):
             side.multiply(panel, product := np.empty_like(panel, order="F"))  # by panels, to stay in the budget
             A.append(overlap(tests, product))
