@@ -9,6 +9,7 @@ from typing import Any
 from ..api.answers import answer_to, checked_reduction
 from ..api.system_input import given_equations, regular_system
 from ..backends import Backend
+from ..errors import InputError
 from ..records import GRAMIANS, REQUESTS, Reason
 from ..runtime.options import Options
 from ..solution import summary
@@ -69,18 +70,23 @@ def run_reduction(backend: Backend, args: argparse.Namespace, options: Options, 
     display.clear()
     model, head = found.model, _reduction_summary(found, journals, request) | environment(backend)
     head["seconds"] = clock.seconds - started
-    verified = []
+    verified, refusal = [], None
     if model and (args.verify or args.response) and found.reason not in REQUESTS:
         system = load_system(backend, args, "BCD", lambda _: None, keeps_structure=True)
-        head["response"] = checked(backend, system, model, args.response, options)
-        text, head["verified"] = check_text(head["response"], model.error_bound)
-        verified = [text]
+        try:
+            head["response"] = checked(backend, system, model, args.response, options)
+            text, head["verified"] = check_text(head["response"], model.error_bound)
+            verified = [text]
+        except InputError as error:  # the model is written first
+            refusal = error
     if model and output and found.reason is not Reason.SINGULAR:
         report = head | {"settings": describe_source(args) | options.settings()}
         if request.second_order:
             write_second_order(output, model, found.layout, model.basis, report)
         else:
             write_model(output, model, [(found.layout, rows) for rows in (model.left, model.right)], report)
+    if refusal:
+        raise refusal
     lines = [model_text(head)] if model else [head["message"]]
     lines += [values_text(head["hsv"], head["hsv_error"])] if args.hsv and "hsv" in head else []
     status = conclude(backend, args, head, lines + verified)

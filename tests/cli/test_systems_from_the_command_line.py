@@ -181,3 +181,10 @@ def test_an_unstable_system_is_reduced_verified_and_plotted(tmp_path, ranks):
         (tmp_path / "plant.mat").unlink()
         drawn = python("-m", "distkrylov.plot", tmp_path / "rom", "--panels", "response", "--out", tmp_path / "rom.png")
         assert drawn.returncode == 0 and "only where it was verified" in drawn.stderr
+
+
+def test_a_model_is_written_even_if_it_cannot_be_verified(tmp_path):
+    scipy.io.savemat(tmp_path / "a.mat", {"A": np.diag([0.0, -1.0]), "B": np.ones((2, 1)), "C": np.ones((1, 2))})
+    flags = "--reduce", 2, "--keep-unstable", "--response", 0, "--out", tmp_path / "rom"
+    done = run("--system", tmp_path / "a.mat", *flags)
+    assert done.returncode == 2 and "pole at w = 0" in done.stderr and read_system(tmp_path / "rom").A.shape == (2, 2)
