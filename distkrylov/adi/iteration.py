@@ -147,6 +147,8 @@ class Adi(Resource, ABC):
         self.drop_shifts()
         if self.are_adjoints:
             zeros = [zeros[0], zeros[0].conjugate()]
+        shelves = [factor.side.shelf for factor in reversed(self.factors)]
+        zeros = [s.nearest(z.conjugate()).conjugate() if s else z for s, z in zip(shelves, zeros, strict=True)]
         for factor, zero, other in zip(self.factors, zeros, zeros if self.are_adjoints else zeros[::-1], strict=True):
             factor.set_shift(zero, other.conjugate(), options, self.factors[0].inverse if self.are_adjoints else None)
 

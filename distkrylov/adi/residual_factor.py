@@ -65,11 +65,11 @@ class ResidualFactor:
         self._slowest: tuple[float, list[np.ndarray]] = np.inf, []
 
     def set_shift(self, zero: complex, shift: complex, options: Options, of_adjoint: Inverse | None) -> None:
-        self.zero, self.shift, self.inverse = zero, shift, Inverse(self.side, options, shift, of_adjoint)
+        self.zero, self.shift, self.inverse = zero, shift, Inverse.kept_or_new(self.side, options, shift, of_adjoint)
 
     def drop_shift(self) -> None:
         if self.inverse:
-            self.inverse.free()
+            self.inverse.put_away()
         self.inverse = None
 
     @property

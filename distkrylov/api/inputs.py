@@ -14,6 +14,7 @@ from ..equations.base import Equation
 from ..equations.lyapunov import SKEW_PART, Lyapunov
 from ..equations.stein import Stein
 from ..equations.sylvester import Sylvester
+from ..equations.terms import Term
 from ..errors import InputError
 from ..linalg.tall import probe_vector
 from ..pencils.closed_loop import ClosedLoop
@@ -28,7 +29,9 @@ from .items import (
     Updated,
     adjoint_of_block,
     checked_shape,
+    is_matrix,
     is_petsc,
+    matrices_in,
     operator_of,
     pieces_of,
     prepared,
@@ -36,7 +39,6 @@ from .items import (
 )
 from .small_matrices import hermitian, small_array
 
-MASS_OF = {"E": "A", "F": "B"}
 #: The inputs that make the pencil of a system.
 PENCIL = ("A", "E", "shifted_solver")
 AS_SYLVESTER = ": solve a Sylvester equation with B = A* and C S in place of C"
@@ -52,7 +54,7 @@ AS_IN_DLYAP = (
 
 def open_backend(inputs: dict[str, Any], comm: Any) -> Backend:
     """PETSc's if any input is a PETSc object or a communicator is given, else the embedded one."""
-    objects = {name: pieces_of(item)[0] for name, item in inputs.items() if is_petsc(item)}
+    objects = {name: pieces_of(item)[0] for name, item in matrices_in(inputs).items() if is_petsc(item)}
     if comm is None and not objects:
         return SerialBackend()
     comm = comm.tompi4py() if hasattr(comm, "tompi4py") else comm
@@ -82,6 +84,7 @@ def build_equation(
     Messages call C by its `label`. In `discrete` time the second is a Stein equation.
     """
     group, inputs = backend.group, dict(inputs)
+    terms = inputs.pop("terms", None)
     own_solver, update = inputs.pop("shifted_solver", None), inputs["A"] if isinstance(inputs["A"], Updated) else None
     labels, pairs = {name: name for name in inputs} | {"C": label}, [("C", "A"), ("D", "B")][: 1 + ("B" in inputs)]
     if update:
@@ -94,6 +97,8 @@ def build_equation(
         makers = _solver_for_each_side(own_solver, len(pairs))
         items = {name: prepared(labels[name], item, backend, name in "CD") for name, item in inputs.items()}
         shapes = {name: checked_shape(labels[name], item) for name, item in items.items()} | {"S": S.shape}
+        terms = _named_terms(backend, terms, len(pairs))
+        shapes |= {name: checked_shape(name, item) for term in terms for name, item in term.items()}
         update_blocks = [prepared("A's update", X, backend, True) for X in ((update.K, update.G) if update else ())]
     facts: dict[str, Any] = {f"the shape of {name}": shape for name, shape in shapes.items()}
     facts |= {"trans": trans, "discrete time": discrete, "shifted_solver": [*map(bool, makers)]}
@@ -103,7 +108,7 @@ def build_equation(
     for (block, name), mass, make in zip(pairs, "EF", makers, strict=False):
         is_adjoint = trans or name == "B"
         A = _coefficient(backend, name, items[name], is_adjoint)
-        E = _coefficient(backend, mass, items[mass], is_adjoint, A.layout) if mass in items else None
+        E = _coefficient(backend, mass, items[mass], is_adjoint, A.layout, name) if mass in items else None
         # In discrete time the shifts reach infinity, where a second-order solve would cancel all its digits.
         pencil = Plain(A, E) if discrete else pencil_of(A, E, is_adjoint)
         if update:
@@ -119,21 +124,49 @@ def build_equation(
         raise InputError(f"C has {width} columns and D has {factors[-1].shape[1]}, but C D* needs the same number")
     with group.together():
         core = hermitian("S", S, width, f"C has {width} columns", AS_SYLVESTER)
+    further = _terms(backend, terms, [pencil.layout for pencil in pencils], trans)
     if len(pencils) == 2:
-        return Sylvester(pencils, factors, core)
+        return Sylvester(pencils, factors, core, terms=further)
     if "S" not in labels and label == "C" and is_hermitian(factors[0], pencils[0].layout):
         advice = AS_IN_DLYAP if discrete else AS_IN_LYAP
         note(f"C is square and Hermitian, but it is taken as a factor: the equation solved has C C* in it. {advice}")
-    return (Stein if discrete else Lyapunov)(pencils, factors, core)
+    return (Stein if discrete else Lyapunov)(pencils, factors, core, terms=further)
 
 
-def _coefficient(backend: Backend, name: str, item: Any, adjoint: bool, layout: Layout | None = None) -> Operator:
-    """A mass matrix gets the `layout` of its partner."""
+def _named_terms(backend: Backend, given: Any, sides: int) -> list[dict[str, Any]]:
+    """Each one's N, or its L and R."""
+    wanted = "pairs (L, R)" if sides == 2 else "matrices N"
+    if not isinstance(given, list | tuple | None) and not (isinstance(given, np.ndarray) and given.ndim == 2 + sides):
+        raise InputError(f"terms must be a list of {wanted}, not a {type(given).__name__}")
+    terms = []
+    for i, term in enumerate([] if given is None else given):
+        is_pair = isinstance(term, list | tuple | np.ndarray) and len(term) == 2 and all(map(is_matrix, term))
+        if is_pair != (sides == 2):
+            other = "" if sides == 2 else ". For L X R, solve a Sylvester equation with B = A*"
+            raise InputError(f"terms must be a list of {wanted}, but terms[{i}] is not{other}")
+        named = {f"L of terms[{i}]": term[0], f"R of terms[{i}]": term[1]} if is_pair else {f"terms[{i}]": term}
+        terms.append({name: prepared(name, item, backend, is_block=False) for name, item in named.items()})
+    return terms
+
+
+def _terms(backend: Backend, named: list[dict[str, Any]], layouts: list[Layout], trans: bool) -> list[Term]:
+    terms = []
+    for term in named:
+        sides = zip(term.items(), layouts, "AB", strict=False)
+        operators = [_coefficient(backend, *pair, trans or own == "B", layout, own) for pair, layout, own in sides]
+        terms.append(Term(list(term), operators))
+    return terms
+
+
+def _coefficient(
+    backend: Backend, name: str, item: Any, adjoint: bool, layout: Layout | None = None, partner: str = ""
+) -> Operator:
+    """A mass matrix or a term gets the `layout` of its `partner`."""
     rows, columns = checked_shape(name, item)
     if rows != columns or not rows:
         raise InputError(f"{name} must be square and not empty, but it is {rows}×{columns}")
     if layout and rows != layout.size:
-        raise InputError(f"{name} is {rows}×{rows}, but {MASS_OF[name]} is {layout.size}×{layout.size}")
+        raise InputError(f"{name} is {rows}×{rows}, but {partner} is {layout.size}×{layout.size}")
     operator = operator_of(backend, name, item, layout)
     if adjoint:
         with operator:

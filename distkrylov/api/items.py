@@ -61,6 +61,18 @@ def pieces_of(item: Any) -> Sequence[Any]:
     return item if isinstance(item, list | tuple) else [item]
 
 
+def is_matrix(item: Any) -> bool:
+    """As against a row of one."""
+    return (is_petsc(item) and not isinstance(item, list | tuple)) or len(shape_of("", item)) == 2
+
+
+def matrices_in(inputs: dict[str, Any]) -> dict[str, Any]:
+    """With those of the terms one by one."""
+    terms = enumerate(pieces_of(inputs.get("terms", ())))
+    own = {f"terms[{i}][{j}]": item for i, term in terms for j, item in enumerate(pieces_of(term))}
+    return {name: item for name, item in inputs.items() if name != "terms"} | own
+
+
 def prepared(name: str, item: Any, backend: Backend, is_block: bool) -> Any:
     """A PETSc object, a `Distributed`, a `LinearOperator`, or a double-precision array or CSR matrix."""
     if is_petsc(item):

@@ -18,7 +18,7 @@ from ..solution import ConvergenceError, Solution
 from ..state.clock import Clock
 from ..state.journal import Journal
 from .inputs import build_equation, open_backend, require_agreement
-from .items import is_petsc
+from .items import is_petsc, matrices_in
 from .riccati_input import riccati_equation
 from .system_input import matrices_of
 from .types import Communicator, Local, Matrix, SolveOptions, StateSpace, Unpack
@@ -33,6 +33,7 @@ def solve_sylvester(
     *,
     E: Local | None = None,
     F: Local | None = None,
+    terms: Sequence[tuple[Local, Local]] | None = None,
     comm: Communicator | None = None,
     **options: Unpack[SolveOptions],
 ) -> Solution[np.ndarray]: ...
@@ -45,6 +46,7 @@ def solve_sylvester(
     *,
     E: Matrix | None = None,
     F: Matrix | None = None,
+    terms: Sequence[tuple[Matrix, Matrix]] | None = None,
     comm: Communicator | None = None,
     **options: Unpack[SolveOptions],
 ) -> Solution[BV]: ...
@@ -56,6 +58,7 @@ def solve_sylvester(
     *,
     E: Matrix | None = None,
     F: Matrix | None = None,
+    terms: Sequence[tuple[Matrix, Matrix]] | None = None,
     comm: Communicator | None = None,
     **options: Unpack[SolveOptions],
 ) -> Solution[np.ndarray] | Solution[BV]:
@@ -69,6 +72,8 @@ def solve_sylvester(
         n×s and m×s: arrays (1-D is one column), sparse matrices, dense `Mat`s, `Vec`s or `BV`s.
     E, F
         Invertible mass matrices of the sizes of A and B, and of any of their types. Each defaults to the identity.
+    terms
+        Pairs (L, R), of the sizes and types of A and B. Each adds L X R to the equation.
     comm
         Distribute NumPy and SciPy input, which every rank passes whole, over this mpi4py communicator.
     method : str
@@ -97,7 +102,7 @@ def solve_sylvester(
     ConvergenceError
         If `tol` is missed. Its `solution` is the best one found.
     """
-    return _solve({"A": A, "B": B, "C": C, "D": D} | _given(E=E, F=F), build_equation, comm, options)
+    return _solve({"A": A, "B": B, "C": C, "D": D} | _given(E=E, F=F, terms=terms), build_equation, comm, options)
 
 
 @overload
@@ -108,6 +113,7 @@ def solve_lyapunov(
     E: Local | None = None,
     trans: bool = False,
     *,
+    terms: Sequence[Local] | None = None,
     comm: Communicator | None = None,
     **options: Unpack[SolveOptions],
 ) -> Solution[np.ndarray]: ...
@@ -119,6 +125,7 @@ def solve_lyapunov(
     E: Matrix | None = None,
     trans: bool = False,
     *,
+    terms: Sequence[Matrix] | None = None,
     comm: Communicator | None = None,
     **options: Unpack[SolveOptions],
 ) -> Solution[BV]: ...
@@ -129,6 +136,7 @@ def solve_lyapunov(
     E: Matrix | None = None,
     trans: bool = False,
     *,
+    terms: Sequence[Matrix] | None = None,
     comm: Communicator | None = None,
     **options: Unpack[SolveOptions],
 ) -> Solution[np.ndarray] | Solution[BV]:
@@ -136,9 +144,11 @@ def solve_lyapunov(
 
     C is n×s in both. S is a small Hermitian array and E an invertible coefficient; both default to the
     identity. With `psd=True` the result is positive semidefinite, and its residual is certified after
-    the projection. Everything else is as in `solve_sylvester`.
+    the projection. Each N of the `terms` adds N X N*, or with `trans` N* X N. Everything else is as in
+    `solve_sylvester`.
     """
-    return _solve({"A": A, "C": C} | _given(S=S, E=E), partial(build_equation, trans=bool(trans)), comm, options)
+    inputs = {"A": A, "C": C} | _given(S=S, E=E, terms=terms)
+    return _solve(inputs, partial(build_equation, trans=bool(trans)), comm, options)
 
 
 @overload
@@ -279,7 +289,7 @@ def _solve(
         options = checked_options(backend, keywords)
         journal, notes = Journal(), list(notes)
         equation = build(backend, inputs | options.own_solver, note=notes.append)
-        as_bv = any(is_petsc(item) for item in inputs.values())
+        as_bv = any(is_petsc(item) for item in matrices_in(inputs).values())
         solution = exported(
             solve_equation(equation, options, journal, Clock(options.max_time)), equation.layouts, as_bv
         )

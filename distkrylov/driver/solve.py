@@ -26,6 +26,7 @@ from ..state.run import Run
 from .checkpoints import SolutionCheckpoints
 from .environment import in_better_order, working
 from .iterative_refinement import SYMPTOMS, Refinement
+from .multiterm import Multiterm
 from .regulation import Regulation
 from .second_tries import is_doubtful, second_tries
 
@@ -106,7 +107,8 @@ def _solve_in(
 
 
 def _refinement(problem: Problem, options: Options, journal: Journal, clock: Clock) -> Refinement:
-    return (Regulation if problem.loop else Refinement)(Run(problem, options, journal, clock))
+    kind = Regulation if problem.loop else Multiterm if problem.given.terms else Refinement
+    return kind(Run(problem, options, journal, clock))
 
 
 def check_options(equation: Equation, options: Options) -> None:
@@ -228,7 +230,7 @@ def _solution(refinement: Refinement, residual: float) -> Solution:
         journal.note(text)
     if stop is None:
         message = f"{run.method} converged: the true residual {residual:.2e} meets tol={options.tol:g}"
-        if run.problem.is_singular:
+        if run.problem.is_singular and not run.problem.given.terms:
             journal.note(NOT_UNIQUE)
     elif stop.reason is Reason.UNSTABLE:
         message = f"{run.method} found no stabilising solution (the true residual is {residual:.2e}): {stop.advice}"

@@ -19,6 +19,7 @@ from ..pencils.reordering import Reordering
 from ..pencils.scaling import Scaling
 from ..pencils.side import Side
 from .projection import Projection, Subspace
+from .terms import Term
 
 #: A part of the right-hand side below this is rounding: a few hundred ε, as in a vector from which its mean was taken.
 UNDRIVEN = 1e-13
@@ -43,6 +44,8 @@ class Equation(ABC):
     pencils: list[Pencil]
     factors: list[np.ndarray]
     core: np.ndarray
+    #: Only of a linear equation in continuous time. The methods leave them out, and the driver brings them in.
+    terms: Sequence[Term] = field(default=(), kw_only=True)
     #: If its rows are not in the caller's order: that equation, and each side's way from it.
     unordered: Equation | None = field(default=None, kw_only=True)
     orders: Sequence[Reordering | None] = field(default=(), kw_only=True)
@@ -66,6 +69,7 @@ class Equation(ABC):
     def parts(self) -> dict[str, Operator]:
         """The coefficients by name, by which a checkpoint knows its equation."""
         named = [*zip("AB", self.operators, strict=False), *zip("EF", self.masses, strict=False)]
+        named += [pair for term in self.terms for pair in zip(term.names, term.operators, strict=True)]
         return {name: operator for name, operator in named if operator is not None}
 
     def blocks(self) -> dict[str, np.ndarray]:
@@ -103,19 +107,24 @@ class Equation(ABC):
             self,
             pencils=[pencil.scaled(s.rows, s.columns) for pencil, s in zip(self.pencils, scalings, strict=True)],
             factors=[np.asfortranarray(s.rows[:, None] * F) for s, F in zip(scalings, self.factors, strict=True)],
+            terms=self._changed_terms(lambda side, M: M.scaled(scalings[side].rows, scalings[side].columns)),
         )
 
     def reordered(self, orders: Sequence[Reordering | None]) -> Equation:
         """The same equation with its rows in other orders. A kind with more tall data moves that too. Collective."""
-        if not any(orders):
+        if not any(orders) or not all(M.is_sparse for term in self.terms for M in term.operators):
             return self
         return replace(
             self,
             pencils=[P.reordered(order) if order else P for order, P in zip(orders, self.pencils, strict=True)],
             factors=[order.block(F) if order else F for order, F in zip(orders, self.factors, strict=True)],
+            terms=self._changed_terms(lambda side, M: order.operator(M) if (order := orders[side]) else M),
             unordered=self,
             orders=orders,
         )
+
+    def _changed_terms(self, change: Callable[[int, Operator], Operator]) -> list[Term]:
+        return [Term(term.names, [change(*pair) for pair in enumerate(term.operators)]) for term in self.terms]
 
     def restore_order(self, factors: Sequence[np.ndarray]) -> None:
         """Put a block of each side in the caller's order, in place. Collective."""
@@ -127,9 +136,14 @@ class Equation(ABC):
         """Before each cycle, a nonlinear kind gives the sides the operators of its next correction. Collective."""
 
     def whole_residual_core(self, factors: Sequence[np.ndarray]) -> Callable[[np.ndarray], np.ndarray]:
-        """As `residual_core`, for the factor [A L, E L, C]."""
+        """As `residual_core`, for the factor [A L, E L, C] and then each term's product with L."""
         coupling = self.residual_core(factors)
-        return lambda values: la.block_diag(coupling(values), self.constant) if len(values) else self.constant
+
+        def core(values: np.ndarray) -> np.ndarray:
+            terms = [np.diag(values)] * len(self.terms)
+            return la.block_diag(coupling(values), self.constant, *terms) if len(values) else self.constant
+
+        return core
 
     @abstractmethod
     def gaps(self, left: np.ndarray, right: np.ndarray) -> np.ndarray:

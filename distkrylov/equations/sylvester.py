@@ -36,7 +36,8 @@ class Sylvester(Equation):
 
     def weight(self, sides: Sequence[Side]) -> float:
         left, right = sides[0], sides[-1]
-        return left.of_A.norm * right.of_E.norm + right.of_A.norm * left.of_E.norm
+        terms = sum(term.norm for term in self.terms)
+        return left.of_A.norm * right.of_E.norm + right.of_A.norm * left.of_E.norm + terms
 
     def residual_core(self, factors: Sequence[np.ndarray]) -> Callable[[np.ndarray], np.ndarray]:
         return lambda values: np.kron([[0, 1], [1, 0]], np.diag(values))

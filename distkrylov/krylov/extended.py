@@ -37,7 +37,7 @@ class ExtendedSpace(PolynomialSpace):
         try:
             if regular and inverted.is_singular:
                 raise SingularMatrix(Reason.INNER_SOLVE, "it is singular")
-            self.inverse = Inverse(inverted, options)
+            self.inverse = Inverse.kept_or_new(inverted, options)
             if regular and self.inverse.is_direct and self._grows_without_bound(inverted):
                 self.inverse.free()
                 raise SingularMatrix(Reason.INNER_SOLVE, "it is singular")
@@ -62,7 +62,7 @@ class ExtendedSpace(PolynomialSpace):
 
     def release(self) -> None:
         self.budget.hold(self.inverse, 0)
-        self.inverse.free()
+        self.inverse.put_away()
         super().release()
 
     @property

@@ -54,22 +54,17 @@ def _compiled(blocks: Sequence[np.ndarray]) -> np.ndarray | None:
 
 
 def _by_lapack(blocks: Sequence[np.ndarray], width: int) -> np.ndarray:
-    rows, R = len(blocks[0]), np.zeros((width, width), blocks[0].dtype)
-    height = min(rows, max(10 * width, min(8192, TILE_BYTES // (2 * width * R.itemsize))))
-    stack = np.empty((width + height, width), R.dtype, order="F")
+    rows, R = len(blocks[0]), np.zeros((width, width), blocks[0].dtype, order="F")
+    height = min(rows, max(4 * width, min(8192, TILE_BYTES // (2 * width * R.itemsize))))
+    tile = np.empty((height, width), R.dtype, order="F")
     for start in range(0, rows, max(height, 1)):
         size = min(height, rows - start)
-        stack[:width] = R
-        np.concatenate([X[start : start + size] for X in blocks], axis=1, out=stack[width : width + size])
-        R = _triangle(stack[: width + size])
+        np.concatenate([X[start : start + size] for X in blocks], axis=1, out=tile[:size])
+        R = _merged(R, tile[:size])
     return R
 
 
-def _merged(upper: np.ndarray, lower: np.ndarray) -> np.ndarray:
-    return _triangle(np.vstack([upper, lower]))
-
-
-def _triangle(M: np.ndarray) -> np.ndarray:
-    width = M.shape[1]
-    packed, _, _ = get_lapack_funcs("geqrt", (M,))(min(16, width), M, overwrite_a=True)
-    return np.triu(packed[:width])
+def _merged(triangle: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """The triangle of both, one above the other. They may be overwritten."""
+    factor = get_lapack_funcs("tpqrt", (triangle, rows))
+    return factor(0, min(16, len(triangle)), triangle, rows, overwrite_a=True, overwrite_b=True)[0]

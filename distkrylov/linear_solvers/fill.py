@@ -17,6 +17,8 @@ PEAK_OVER_MEAN = 2.2
 MOST_LEVELS, WIDEST_FRONT = 400, 100_000
 #: A small matrix gets a level for so many rows, down to a quarter of those, or the search would outlast its solve.
 ROWS_PER_LEVEL = 400
+#: Bytes for each entry of a Cholesky factor, with the solver's working space. LU has two such factors.
+BYTES_PER_ENTRY = 12
 
 
 @dataclass(frozen=True)

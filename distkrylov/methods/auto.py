@@ -170,7 +170,9 @@ def _preferences(run: Run, sizes: np.ndarray) -> Iterator[Choice]:
         yield Choice("dense", "the cost weighs so many states that X has full rank")
     may_be_dense = dense_fits and (is_wide or rows <= DENSE_LAST)
     is_plain = not (mass or run.problem.is_singular or run.problem.loop or run.problem.given.discrete)
-    suits_eksm = is_plain and all(side.of_A.hermitian for side in sides)
+    # With terms, each cycle would try a gamble again, and only shifted solves get cheaper from one to the next.
+    has_terms = bool(run.problem.given.terms)
+    suits_eksm = is_plain and not has_terms and all(side.of_A.hermitian for side in sides)
 
     if _is_iterative(sides, options):
         why = "an iterative inner solver was asked for"
@@ -185,7 +187,8 @@ def _preferences(run: Run, sizes: np.ndarray) -> Iterator[Choice]:
         if suits_eksm and not options.checkpoint:
             others.append(Choice("eksm", forecast=task.extended(), most_steps=task.most_extended_steps()))
         others += [Choice("dense", forecast=task.dense())] * may_be_dense
-        ranked = _with_products(_ranked(others, task, options, budget), task, options)
+        ranked = _ranked(others, task, options, budget)
+        ranked = ranked if has_terms and ranked else _with_products(ranked, task, options)
     yield from ranked
     if may_be_dense:
         yield Choice("dense", f"{rows} rows are few enough for it")

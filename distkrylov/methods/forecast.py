@@ -15,13 +15,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..backends.compiled.product import can_compile
-from ..linear_solvers.fill import Fill
+from ..linear_solvers.fill import BYTES_PER_ENTRY, Fill
 from ..pencils.side import Side
 
 #: The fits are at this tolerance, where a solution has about so many columns for each of the right-hand side.
 FITTED_TOL, RANK_PER_COLUMN = 1e-6, 12
-#: Bytes for each entry of a Cholesky factor, with the solver's working space. LU has two such factors.
-BYTES_PER_ENTRY = 12
 #: The fits are for NumPy. The compiled loops take this share of its time, and the second in multigrid.
 COMPILED, COMPILED_MULTIGRID = 0.6, 0.75
 #: A solve with E by CG takes about so many steps.

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
 
@@ -9,6 +11,7 @@ import numpy as np
 
 from ..backends import Resource
 from ..errors import InputError
+from ..linear_solvers.fill import BYTES_PER_ENTRY
 from ..linear_solvers.inner_solver import Effort, InnerSolver, Recipe
 from ..linear_solvers.multigrid_solver import multigrid_solver
 from ..records import Stop
@@ -16,12 +19,15 @@ from ..runtime.meter import phase
 from ..runtime.options import MULTIGRID, Options
 from .closed_loop import ClosedLoop
 from .feedback import Feedback
+from .shelf import Shelf
 from .side import Side
 
 #: The paper's: inner solves to 1e-8 for a tolerance of 1e-6.
 INNER_TOL_RATIO = 0.01
 #: A few dozen ε: no iteration gets below it.
 LEAST_INNER_TOL = 1e-14
+#: Kept factorisations may take this share of the free memory. So many serve any real spectrum in double precision.
+KEPT_SHARE, MOST_KEPT = 0.25, 32
 
 
 def inner_kind(side: Side, options: Options) -> str:
@@ -84,6 +90,20 @@ class Inverse(Resource):
                 side.stats.factorizations += self._inner.is_factored
         self.solver = self._inner.solver
 
+    @classmethod
+    def kept_or_new(
+        cls, side: Side, options: Options, shift: complex = 0.0, of_adjoint: Inverse | None = None
+    ) -> Inverse:
+        kept = side.shelf and side.shelf.take(shift)
+        return kept if isinstance(kept, Inverse) else cls(side, options, shift, of_adjoint)
+
+    def put_away(self) -> None:
+        """Keep a factorisation if the side has a shelf, and free anything else."""
+        if self.side.shelf and self.is_direct:
+            self.side.shelf.put(self.shift, self)
+        else:
+            self.free()
+
     def release(self) -> None:
         self._inner.free()
 
@@ -97,6 +117,18 @@ class Inverse(Resource):
             return self._solve(
                 np.asfortranarray(B, self._dtype), effort if self._takes_guesses else replace(effort, guess=None)
             )
+
+
+@contextmanager
+def keeping_solvers(side: Side, free_bytes: int) -> Iterator[None]:
+    """For work that comes back to the same shifts. Each rank has so many bytes free. Collective."""
+    each = 2 * BYTES_PER_ENTRY * side.fill.entries / side.group.size if side.pencil.has_entries else 0.0
+    with Shelf(side.backend, int(min(MOST_KEPT, KEPT_SHARE * free_bytes / max(each, 1.0)))) as side.shelf:
+        try:
+            yield
+        finally:
+            side.shelf = None
+    side.drop_hierarchy()
 
 
 def _recipe(side: Side, options: Options, shift: complex, modes: np.ndarray | None, loop: Feedback | None) -> Recipe:

@@ -91,4 +91,4 @@ class NullWatch:
             x = size * inverse.solve(side.times_mass(x))
         side.stats.check_matvecs += 1
         norm, image, mass = np.sqrt(side.group.sum(gram([x, side.A.times(x), side.times_mass(x)])).diagonal().real)
-        self._x, self.suspicious = x / norm, bool(image < self.SUSPECT * size * mass)
+        self._x, self.suspicious = x / (norm or 1.0), bool(image < self.SUSPECT * size * mass)

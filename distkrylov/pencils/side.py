@@ -23,6 +23,7 @@ from .closed_loop import HALF, ClosedLoop
 from .feedback import Feedback
 from .matrix_properties import IDENTITY, examine
 from .pencil import Pencil
+from .shelf import Shelf
 
 
 class Side:
@@ -47,6 +48,8 @@ class Side:
         #: The modes that are known not to decay, and the largest growth rate. A slower shift leaves A indefinite.
         self.lasting: np.ndarray | None = None
         self.growth = 0.0
+        #: While there is one, a method leaves its factorisations there, and the hierarchy in place.
+        self.shelf: Shelf | None = None
         self._mass_solver: MassSolver | None = None
         self._hierarchy: Hierarchy | None = None
         self._adjoints: list[Operator | None] = []
@@ -220,7 +223,7 @@ class Side:
         return Hierarchy(levels, self.of_A.sign, [0.0 if self.of_A.hermitian else skew_sums(level) for level in levels])
 
     def drop_hierarchy(self) -> None:
-        if hierarchy := (self.sparse or self)._hierarchy:
+        if (hierarchy := (self.sparse or self)._hierarchy) and not self.shelf:
             hierarchy.free()
 
     @cached_property

@@ -42,6 +42,8 @@ class Account:
     trust: float = 1.0
     #: The sum of the paper's bounds on all truncations.
     worst_case: float = 0.0
+    #: That of one update. Work with only a few of them may give each more.
+    solution_share: float = SOLUTION
 
     @property
     def lost(self) -> float:
@@ -72,7 +74,7 @@ class Account:
     def solution_tol(self) -> float:
         if self.fixed is not None:
             return self.fixed
-        return SOLUTION * self.tol * self.trust / self.weight if self.weight else 0.0
+        return self.solution_share * self.tol * self.trust / self.weight if self.weight else 0.0
 
     def update_tol(self, share: float) -> float:
         """For each of an update's two truncations, of its core and of the sum.

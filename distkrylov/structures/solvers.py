@@ -12,12 +12,12 @@ from ..backends import Resource, Solver
 from ..backends.level import NearNull
 from ..errors import InputError
 from ..linalg.tall import gram, whitening
+from ..linear_solvers.fill import BYTES_PER_ENTRY
 from ..linear_solvers.inner_solver import Effort, InnerSolver, Recipe, Solve
 from ..linear_solvers.multigrid import Hierarchy
 from ..linear_solvers.multigrid_solver import WIDEST, multigrid_solver
 from ..linear_solvers.slices import sliced
 from ..methods.auto import LONG_SILENCE
-from ..methods.forecast import BYTES_PER_ENTRY
 from ..records import Stats
 from ..runtime.machine import in_units, memory_share
 from ..runtime.meter import phase
