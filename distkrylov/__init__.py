@@ -21,6 +21,7 @@ __all__ = [
     "SecondOrderModel",
     "Solution",
     "System",
+    "Trajectory",
     "balanced_truncation",
     "frequency_response",
     "hankel_singular_values",
@@ -30,6 +31,8 @@ __all__ = [
     "read_system",
     "reduce_second_order",
     "second_order_system",
+    "solve_differential_lyapunov",
+    "solve_differential_riccati",
     "solve_lyapunov",
     "solve_riccati",
     "solve_stein",
@@ -37,6 +40,8 @@ __all__ = [
 ]
 
 if TYPE_CHECKING:
+    from .api.differential import solve_differential_lyapunov, solve_differential_riccati
+    from .api.load import load_solution
     from .api.reduce import balanced_truncation, hankel_singular_values, reduce_second_order
     from .api.response import frequency_response
     from .api.solve import solve_lyapunov, solve_riccati, solve_stein, solve_sylvester
@@ -46,12 +51,15 @@ if TYPE_CHECKING:
     from .readers.read import read_matrix
     from .readers.system import System, read_system
     from .records import Progress, Reason
-    from .solution import ConvergenceError, Solution, load_solution
+    from .solution import ConvergenceError, Solution
     from .structures.second_order_model import SecondOrderModel
     from .systems.reduced_model import AccuracyWarning, ReducedModel
+    from .trajectory import Trajectory
 else:
     # Loaded on first use, so that the command line can set the BLAS thread count before NumPy starts.
     _HOMES = {
+        "api.differential": ["solve_differential_lyapunov", "solve_differential_riccati"],
+        "api.load": ["load_solution"],
         "api.reduce": ["balanced_truncation", "hankel_singular_values", "reduce_second_order"],
         "api.response": ["frequency_response"],
         "api.structure_input": ["second_order_system"],
@@ -61,9 +69,10 @@ else:
         "readers.read": ["read_matrix"],
         "readers.system": ["System", "read_system"],
         "records": ["Progress", "Reason"],
-        "solution": ["ConvergenceError", "Solution", "load_solution"],
+        "solution": ["ConvergenceError", "Solution"],
         "structures.second_order_model": ["SecondOrderModel"],
         "systems.reduced_model": ["AccuracyWarning", "ReducedModel"],
+        "trajectory": ["Trajectory"],
     }
 
     def __getattr__(name: str) -> object:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import os
 from contextlib import ExitStack
-from dataclasses import asdict, dataclass, field, fields
+from dataclasses import asdict, dataclass, field
 from typing import Any, Generic
 
 import numpy as np
@@ -17,13 +17,12 @@ from .errors import CollectiveError, InputError
 from .linalg.tall import EPS, adjoint
 from .records import History, Reason, Stats
 from .runtime.machine import available_memory, in_units
-from .store.folder import SIDES, on_rank_zero, version_for
-from .store.results import Output, environment, load_arrays, load_report, open_output, versions
+from .store.folder import SIDES, Arrays, on_rank_zero, version_for
+from .store.results import Output, environment, open_output, versions
 from .store.tall import wide
 
 #: What a stored reduced model has for its `equation`.
 REDUCED_MODEL = "balanced truncation"
-OWN_ARRAYS = {"sylvester": ["right"], "riccati": ["feedback"], "discrete-riccati": ["feedback"]}
 PLAIN_FIELDS = ("method", "residual", "residual_bound", "message", "notes", "resumed_from", "checkpointed")
 
 WRONG_SIGN = (
@@ -154,6 +153,13 @@ class Solution(Generic[Factor]):
             if factor is not None and not isinstance(factor, np.ndarray):
                 factor.destroy()
 
+    def _own_fields(self) -> dict[str, Any]:
+        """What this kind of result adds to a summary, and below to the stored arrays."""
+        return {} if self.feedback is None else {"feedback_error": self.feedback_error}
+
+    def _own_arrays(self, layout: Layout, stack: ExitStack) -> Arrays:
+        return {}
+
     def __enter__(self) -> Solution[Factor]:
         return self
 
@@ -172,28 +178,6 @@ class ConvergenceError(CollectiveError, RuntimeError):
         return type(self), (self.solution,)
 
 
-def load_solution(path: str | os.PathLike[str]) -> Solution[np.ndarray]:
-    """Load what --out or `Solution.save` wrote, with NumPy factors. A folder's checksums are verified."""
-    report = load_report(path)
-    if report["equation"] == REDUCED_MODEL:
-        raise InputError(f"{path} holds a reduced model, not a solution: open it with read_system")
-    arrays = load_arrays(path, report)
-    for name in ("core", "left", *OWN_ARRAYS.get(report["equation"], ())):
-        if name not in arrays:
-            raise InputError(f"{path} is damaged: it has no variable {name}")
-    return Solution(
-        core=arrays["core"],
-        left=arrays["left"],
-        right=arrays.get("right", arrays["left"]),
-        feedback=arrays.get("feedback"),
-        feedback_error=report.get("feedback_error"),
-        reason=Reason(report["reason"]),
-        stats=Stats(**{counter.name: report[counter.name] for counter in fields(Stats) if counter.name in report}),
-        history=History(**report["history"]),
-        **{name: report[name] for name in (*PLAIN_FIELDS, "settings", "equation")},
-    )
-
-
 def summary(solution: Solution, backend: Backend) -> dict[str, Any]:
     """The flat object that --json prints. Collective."""
     return {
@@ -201,7 +185,7 @@ def summary(solution: Solution, backend: Backend) -> dict[str, Any]:
         "reason": solution.reason.value,
         **{name: getattr(solution, name) for name in PLAIN_FIELDS},
         "rank": solution.rank,
-        **({} if solution.feedback is None else {"feedback_error": solution.feedback_error}),
+        **solution._own_fields(),
         **asdict(solution.stats),
         **environment(backend),
     }
@@ -226,4 +210,5 @@ def write_result(
         "settings": solution.settings,
         "versions": versions(),
     }
-    output.save(arrays, report)
+    with ExitStack() as stack:
+        output.save(arrays | solution._own_arrays(factors[0][0], stack), report)

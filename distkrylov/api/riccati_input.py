@@ -27,8 +27,13 @@ AS_IN_LQR = "For lqr(A, B, Q, R), call solve_riccati(A, B, None, Q=Q, R=R)"
 SINGULAR, NEARLY_SINGULAR = 16 * EPS, 1e-8
 
 
-def riccati_equation(backend: Backend, system: dict[str, Any], note: Note, trans: bool = True) -> Equation:
-    """From A, B and perhaps C, E, Q, R, N, K0 and dt. Without `trans`, A and E are those of the dual. Collective."""
+def riccati_equation(
+    backend: Backend, system: dict[str, Any], note: Note, trans: bool = True, as_given: bool = False
+) -> Equation:
+    """From A, B and perhaps C, E, Q, R, N, K0 and dt. Without `trans`, A and E are those of the dual. Collective.
+
+    A singular E is made regular, which keeps the gain but not the way to it, unless the system is wanted `as_given`.
+    """
     admit_complex(backend, system)
     group = backend.group
     if np.any(system.get("D") is not None and small_array("D", system["D"])):
@@ -50,11 +55,14 @@ def riccati_equation(backend: Backend, system: dict[str, Any], note: Note, trans
     inverse = la.solve_triangular(root, np.eye(width), lower=True)
     start, N = (_per_input(name, system.get(name), layout, width, note) for name in ("K0", "N"))
     _note_habits(system, given, width, note)
-    regular, mass = regular_plant(given, B, note)
-    (B,), equation, passed = regular.equations[0].factors, regular.equations[1], regular.through
+    equation, mass = given, given.masses[0]
+    if not as_given:
+        regular, mass = regular_plant(given, B, note)
+        (B,), equation = regular.equations[0].factors, regular.equations[1]
+        if regular.passes:
+            passed = abs(regular.through).max()
+            note(f"the constraints pass the input straight to the output, by up to {passed:.2g}. {LEFT_OUT}")
     is_dynamic = row_sizes(mass) > 0 if mass else np.ones(layout.local_size, bool)
-    if regular.passes:
-        note(f"the constraints pass the input straight to the output, by up to {abs(passed).max():.2g}. {LEFT_OUT}")
     own_mass = None if mass is equation.masses[0] else mass
     if own_mass and (discrete or N is not None):
         raise InputError("a regulator with a cross term or in discrete time needs an invertible E, and no penalty rows")

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any, overload
+from typing import Any, TypeVar, overload
 
 import numpy as np
 
@@ -22,6 +22,8 @@ from .items import is_petsc, matrices_in
 from .riccati_input import riccati_equation
 from .system_input import matrices_of
 from .types import Communicator, Local, Matrix, SolveOptions, StateSpace, Unpack
+
+Result = TypeVar("Result", bound=Solution)
 
 
 @overload
@@ -102,7 +104,7 @@ def solve_sylvester(
     ConvergenceError
         If `tol` is missed. Its `solution` is the best one found.
     """
-    return _solve({"A": A, "B": B, "C": C, "D": D} | _given(E=E, F=F, terms=terms), build_equation, comm, options)
+    return _solve({"A": A, "B": B, "C": C, "D": D} | given_inputs(E=E, F=F, terms=terms), build_equation, comm, options)
 
 
 @overload
@@ -147,7 +149,7 @@ def solve_lyapunov(
     the projection. Each N of the `terms` adds N X N*, or with `trans` N* X N. Everything else is as in
     `solve_sylvester`.
     """
-    inputs = {"A": A, "C": C} | _given(S=S, E=E, terms=terms)
+    inputs = {"A": A, "C": C} | given_inputs(S=S, E=E, terms=terms)
     return _solve(inputs, partial(build_equation, trans=bool(trans)), comm, options)
 
 
@@ -188,7 +190,7 @@ def solve_stein(
     This is the Lyapunov equation of discrete time, and everything is as in `solve_lyapunov`.
     """
     build = partial(build_equation, trans=bool(trans), discrete=True)
-    return _solve({"A": A, "C": C} | _given(S=S, E=E), build, comm, options)
+    return _solve({"A": A, "C": C} | given_inputs(S=S, E=E), build, comm, options)
 
 
 @overload
@@ -261,13 +263,13 @@ def solve_riccati(
 
     Everything else is as in `solve_sylvester`.
     """
-    system, notes = _given(A=A, B=B, C=C, E=E, dt=dt), list[str]()
+    system, notes = given_inputs(A=A, B=B, C=C, E=E, dt=dt), list[str]()
     if B is None:
         system, notes = matrices_of(system)
-    return _solve(system | _given(R=R, K0=K0, Q=Q, N=N), riccati_equation, comm, options, notes)
+    return _solve(system | given_inputs(R=R, K0=K0, Q=Q, N=N), riccati_equation, comm, options, notes)
 
 
-def _given(**inputs: Any) -> dict[str, Any]:
+def given_inputs(**inputs: Any) -> dict[str, Any]:
     return {name: item for name, item in inputs.items() if item is not None}
 
 
@@ -299,7 +301,7 @@ def _solve(
     return solution
 
 
-def exported(solution: Solution, layouts: list[Layout], as_bv: bool) -> Solution:
+def exported(solution: Result, layouts: list[Layout], as_bv: bool) -> Result:
     """The solution with factors that outlive the back end. Collective."""
     pairs = zip(layouts, (solution.left, solution.right), strict=False)
     sides = [caller_factors.exported(layout, rows, as_bv) for layout, rows in pairs]

@@ -33,8 +33,11 @@ UNTIMED_SECONDS = 1.0
 class CheckpointFolder(Resource):
     """Holds tall arrays in the caller's units and order, with the journal, for the `given` equation. Collective."""
 
-    def __init__(self, path: str | Path, every: float | None, given: Equation, journal: Journal, clock: Clock) -> None:
-        self.store = Store(given.backend, path, "checkpoint")
+    def __init__(
+        self, path: str | Path, every: float | None, given: Equation, journal: Journal, clock: Clock, kind: str = ""
+    ) -> None:
+        """Its `kind` is by default the equation's."""
+        self.store, self.kind = Store(given.backend, path, "checkpoint"), kind or given.name
         super().__init__(given.backend)
         self.every, self.given, self.journal, self.clock, self.group = every, given, journal, clock, self.backend.group
         self._saved_at, self._reductions_before = time.monotonic(), self.group.reductions
@@ -81,8 +84,8 @@ class CheckpointFolder(Resource):
         stats = self.journal.stats
         reductions = stats.reductions + self.group.reductions - self._reductions_before
         manifest = {
-            "format_version": version_for(self.given.name),
-            "kind": self.given.name,
+            "format_version": version_for(self.kind),
+            "kind": self.kind,
             "equation": self.identity,
             "stats": asdict(replace(stats, reductions=reductions)),
             "history": asdict(self.journal.history),
@@ -107,7 +110,7 @@ class CheckpointFolder(Resource):
         stored, folder = self.manifest["equation"], self.store.folder
         # A checkpoint that names no kind is from when there were only these two.
         kind = self.manifest.get("kind", "sylvester" if "B" in stored else "lyapunov")
-        if part := differing_part(stored, self.identity) or ("kind" if kind != self.given.name else None):
+        if part := differing_part(stored, self.identity) or ("kind" if kind != self.kind else None):
             raise InputError(
                 f"the checkpoint in {folder} is of a different equation (its {part} differs): choose another folder"
             )

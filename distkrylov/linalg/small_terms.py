@@ -12,9 +12,11 @@ import scipy.sparse.linalg as sla
 from .small_solvers import dense_solver, is_hermitian
 from .tall import EPS, adjoint, hermitian_part
 
-#: CG takes about the root of the terms' contrast in steps, so these serve a contrast of a million. A step of GMRES
-#: costs several times as much.
-CG_STEPS, GMRES_STEPS, GMRES_CYCLES = 1000, 40, 4
+#: CG takes about the root of the terms' contrast in steps, so the first number serves a contrast of a million. The
+#: steps stop at about a second's multiply-adds, since the next cycle goes on from there.
+MOST_STEPS, MOST_WORK = 1000, 2e10
+#: Those between the restarts of GMRES. Each costs about as much as so many of CG.
+GMRES_STEPS, GMRES_COST = 40, 6
 
 
 @dataclass
@@ -57,10 +59,12 @@ def solve_with_terms(sides: list[SmallSide], G: np.ndarray, gain: float) -> np.n
         whole = operator(lambda Y: H @ Y + Y @ adjoint(K) + of_terms(Y))
         solver = dense_solver([H, K][: len(sides)])
         inverse, is_symmetric = operator(lambda Y: -solver(Y)), False
+    steps = int(np.clip(MOST_WORK / (2 * len(terms) * len(G) ** 3), GMRES_STEPS, MOST_STEPS))
     if is_symmetric:
-        Y = sla.cg(whole, load.ravel(), atol=aim, M=inverse, maxiter=CG_STEPS)[0]
+        Y = sla.cg(whole, load.ravel(), atol=aim, M=inverse, maxiter=steps)[0]
     else:  # from the right, so that the residual which it lowers is the equation's
-        Y = inverse @ sla.gmres(whole @ inverse, load.ravel(), atol=aim, restart=GMRES_STEPS, maxiter=GMRES_CYCLES)[0]
+        cycles = max(1, steps // (GMRES_COST * GMRES_STEPS))
+        Y = inverse @ sla.gmres(whole @ inverse, load.ravel(), atol=aim, restart=GMRES_STEPS, maxiter=cycles)[0]
     return Q @ Y.reshape(G.shape) @ adjoint(T)
 
 

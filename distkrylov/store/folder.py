@@ -27,10 +27,10 @@ from .nfs_cache import await_path
 from .tall import TallFile, writing
 
 #: Version 2 adds kinds of equation that a reader of version 1 would take for Lyapunov's, wide arrays, and `dt`.
-#: Version 3 adds checkpoints of a Gramian's factor or a projection, the discrete Riccati equation, and
-#: second-order models.
+#: Version 3 adds checkpoints of a Gramian's factor or a projection, the discrete Riccati equation, second-order
+#: models, and differential equations.
 FORMAT_VERSION = FACTORS_VERSION = 3
-VERSIONS = {"sylvester": 1, "lyapunov": 1, "discrete-riccati": 3}
+VERSIONS = {"sylvester": 1, "lyapunov": 1, "discrete-riccati": 3, "differential-lyapunov": 3, "differential-riccati": 3}
 MANIFESTS = {"result": "report.json", "checkpoint": "checkpoint.json"}
 SIDES = ("left", "right")
 HIDDEN = ".distkrylov"

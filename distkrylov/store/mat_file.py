@@ -22,7 +22,7 @@ DOUBLE_CLASS, COMPLEX_FLAG = 6, 0x800
 VARIABLE_LIMIT = 2**31 - 256
 FORMAT = "distkrylov result"
 #: The fields of a report that are also variables of their own.
-SCALARS = ("converged", "residual", "method", "reason", "error_bound", "hsv_error", "feedback_error")
+SCALARS = ("converged", "residual", "method", "reason", "error", "error_bound", "hsv_error", "feedback_error")
 
 
 class MatFile(Resource):
@@ -50,7 +50,7 @@ class MatFile(Resource):
         if any(layout.size * rows.shape[1] * rows.itemsize > VARIABLE_LIMIT for layout, rows in arrays.values()):
             folder = self.path.with_name(f"{self.path.stem}-factors")
             Store(self.backend, folder, "result").save(arrays, report)
-            arrays = {name: array for name, array in arrays.items() if name not in (*SIDES, "basis")}
+            arrays = {name: array for name, array in arrays.items() if name not in (*SIDES, "basis", "images")}
             if "core" in arrays:  # a reduced model is of use without its bases, but a solution is not
                 raise StorageError(f"a factor exceeds the 2 GB of a MATLAB v5 variable, so the result is in {folder}")
             report = report | {

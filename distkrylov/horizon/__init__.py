@@ -1,0 +1,1 @@
+"""Differential Lyapunov and Riccati equations, projected on one space for all times."""
