@@ -42,6 +42,8 @@ def _add_flags(parser: Parser) -> None:
     add("--verify", action="store_true", help="compare the model's response with the full system's")
     add("--response", nargs="+", type=float, metavar="W", help="print the response at these rad/s, or verify there")
     add("--second-order", action="store_true", help="reduce a structure to one with M, D and K of ORDER rows")
+    add("--times", nargs="+", type=float, metavar="T", help="solve the differential equation, and give X at these")
+    add("--X0", metavar="FILE", help="n×r, a factor of its X at time 0 (zero)")
     add("--json", action="store_true", help="print the summary as one JSON object")
     add("--out", metavar="DIR|FILE.mat", help="write the factors or the reduced model, and a report")
     add("--checkpoint", metavar="DIR", help="save there at restarts, and continue from there")

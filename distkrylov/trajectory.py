@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from contextlib import ExitStack
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from typing import Any
 
 import numpy as np
@@ -60,9 +60,9 @@ class Trajectory(Solution[Factor]):
             gain = times(self.images, core @ self.inputs)
             feedback = adjoint(gain) if isinstance(gain, np.ndarray) else gain
         left = times(self.left, kept.vectors[0])
-        shared: dict[str, Any] = {field.name: getattr(self, field.name) for field in fields(Solution)}
-        own = {"left": left, "right": left, "core": np.diag(kept.values), "residual": float(self.residuals[i])}
-        return Solution(**shared | own | {"feedback": feedback})
+        last = Solution(**{field.name: getattr(self, field.name) for field in fields(Solution)})
+        residual = float(self.residuals[i])
+        return replace(last, left=left, right=left, core=np.diag(kept.values), residual=residual, feedback=feedback)
 
     def destroy(self) -> None:
         super().destroy()
@@ -76,4 +76,6 @@ class Trajectory(Solution[Factor]):
         small = {"cores": self.cores.reshape(-1, self.rank), "times": self.times[:, None]}
         small |= {"residuals": self.residuals[:, None]} | ({} if self.images is None else {"inputs": self.inputs})
         arrays = {name: on_rank_zero(layout, M) for name, M in small.items()}
-        return arrays if self.images is None else arrays | {"images": (layout, stack.enter_context(opened(self.images))[1])}
+        if self.images is not None:
+            arrays["images"] = layout, stack.enter_context(opened(self.images))[1]
+        return arrays

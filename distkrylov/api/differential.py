@@ -139,7 +139,9 @@ def start_and_times(equation: Equation, X0: Any, given: Any, note: Note) -> tupl
         if times is None or times.ndim != 1 or not times.size or times.dtype.kind == "c":
             raise InputError("times must be a list of real numbers, with at least one")
         if times[0] < 0 or np.any(np.diff(times) <= 0):
-            raise InputError("times must rise and not be negative: time starts at 0, and a regulator's is the time left")
+            raise InputError(
+                "times must rise and not be negative: time starts at 0, and a regulator's is the time left"
+            )
     require_agreement(backend, {"times": times.tolist(), "X0": X0 is not None})
     if X0 is None:
         return equation.factors[0][:, :0], times
@@ -164,7 +166,7 @@ def _solve(
         X0 = inputs.pop("X0", None)
         equation = build(backend, inputs | options.own_solver, note=notes.append)
         Z, times = start_and_times(equation, X0, times, notes.append)
-        found = solve_differential(equation, Z, times, options, Journal(), Clock(options.max_time))
+        found = solve_differential(Z, times, equation, options, Journal(), Clock(options.max_time))
         images = None if found.images is None else caller_factors.exported(equation.layouts[0], found.images, as_bv)
         trajectory = replace(exported(found, equation.layouts, as_bv), images=images, notes=found.notes + notes)
     if options.check and not trajectory.converged:

@@ -97,7 +97,8 @@ def build_equation(
         makers = _solver_for_each_side(own_solver, len(pairs))
         items = {name: prepared(labels[name], item, backend, name in "CD") for name, item in inputs.items()}
         shapes = {name: checked_shape(labels[name], item) for name, item in items.items()} | {"S": S.shape}
-        terms = _named_terms(backend, terms, len(pairs))
+        if (terms := _named_terms(backend, terms, len(pairs))) and discrete:
+            raise InputError("terms are for equations in continuous time, but the system is in discrete time")
         shapes |= {name: checked_shape(name, item) for term in terms for name, item in term.items()}
         update_blocks = [prepared("A's update", X, backend, True) for X in ((update.K, update.G) if update else ())]
     facts: dict[str, Any] = {f"the shape of {name}": shape for name, shape in shapes.items()}

@@ -70,7 +70,7 @@ def admit_complex(backend: Backend, system: dict[str, Any]) -> None:
 
 def gramian_equation(backend: Backend, system: dict[str, Any], gramian: str, note: Note) -> Equation:
     """Collective."""
-    equation = _as_given(backend, system, gramian, note)
+    equation = given_equation(backend, system, gramian, note)
     if not (found := regularised(equation.pencils[0], equation.factors, equation.discrete, Stats(), note)):
         return equation
     found[0].release_solver()
@@ -82,7 +82,7 @@ def given_equations(backend: Backend, system: dict[str, Any], note: Note) -> tup
     admit_complex(backend, system)
     with backend.group.together():
         _refuse_feedthrough_as_mass(system)
-    inputs, outputs = (_as_given(backend, system, gramian, note) for gramian in GRAMIANS)
+    inputs, outputs = (given_equation(backend, system, gramian, note) for gramian in GRAMIANS)
     with backend.group.together():
         D = checked_feedthrough(system.get("D"), outputs.factors[0].shape[1], inputs.factors[0].shape[1])
     return [inputs, outputs], D
@@ -161,9 +161,9 @@ def _adjoint(pencil: Pencil) -> Pencil:
     return adjoint
 
 
-def _as_given(backend: Backend, system: dict[str, Any], gramian: str, note: Note) -> Equation:
+def given_equation(backend: Backend, system: dict[str, Any], gramian: str, note: Note) -> Equation:
     observability = gramian == "observability"
-    inputs = {name: system[name] for name in PENCIL if name in system}
+    inputs = {name: system[name] for name in (*PENCIL, "terms") if name in system}
     inputs["C"] = Adjoint(system["C"]) if observability else system["B"]
     with backend.group.together():
         discrete = sampling_time(system) is not None

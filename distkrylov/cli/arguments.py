@@ -111,6 +111,7 @@ def solver_parser(name: str, description: str | None, add_own_flags: Callable[[P
     add("--E", metavar="FILE", help="n×n, the mass matrix that goes with A")
     add("--F", metavar="FILE", help="m×m, the one that goes with B")
     add("--S", metavar="FILE", help="s×s Hermitian")
+    add("--term", nargs="+", action="append", metavar="FILE", help="N: add N X N*. With --B, L R: add L X R. Repeat it")
     add("--trans", action="store_true", help="solve A* X E + E* X A + C S C* = 0")
     add(
         "--stein",
@@ -205,6 +206,7 @@ def settle_source(args: argparse.Namespace) -> None:
         _check_regulator(args, both_gramians)
     elif any(getattr(args, name) for name in REGULATOR):
         raise InputError("--Q, --R, --N and --K0 need --riccati")
+    _check_terms_and_times(args, both_gramians or bool(response), bool(files))
     if files:
         _check_files(args)
     elif args.problem in SYSTEMS:
@@ -242,6 +244,24 @@ def _check_response(args: argparse.Namespace, frequencies: list[float]) -> None:
     unused = [name for name in ("hsv", "riccati", "gramian", "method", "out", "checkpoint") if getattr(args, name)]
     if unused and not reduces(args):
         raise InputError(f"--response goes with --{unused[0]} only in a reduction: add --reduce, or leave one out")
+
+
+def _check_terms_and_times(args: argparse.Namespace, is_analysis: bool, has_files: bool) -> None:
+    times = getattr(args, "times", None)
+    is_sylvester = not args.riccati and bool(args.B if has_files else args.problem in (None, "convdiff"))
+    is_sylvester &= not from_files(args)
+    if getattr(args, "X0", None) and not times:
+        raise InputError("--X0 needs --times")
+    if (times or args.term) and (is_analysis or args.stein):
+        flag = "--times" if times else "--term"
+        raise InputError(f"{flag} does not go with --stein, --hsv, --reduce, --max-error or --response")
+    if args.term and (times or args.riccati):
+        raise InputError("--term is for Sylvester and Lyapunov equations, without --times or --riccati")
+    if times and (is_sylvester or args.N or args.K0):
+        raise InputError("--times is for a Lyapunov equation, or a Riccati equation without --N and --K0")
+    if any(len(term) != 1 + is_sylvester for term in args.term or ()):
+        wanted = "two files, L and R, in a Sylvester" if is_sylvester else "one file in a Lyapunov"
+        raise InputError(f"--term takes {wanted} equation: repeat it for each term")
 
 
 def _check_files(args: argparse.Namespace) -> None:

@@ -122,6 +122,11 @@ def summary_text(summary: dict[str, Any]) -> str:
     rows = {
         "rank": summary["rank"],
         "residual": f"{summary['residual']:.2e} (a-priori bound {summary['residual_bound']:.2e})",
+        **(
+            {"error": f"{summary['error']:.1e} at the worst of {len(summary['times'])} times"}
+            if "times" in summary
+            else {}
+        ),
         **({"feedback": f"to a relative error of about {error:.0e}"} if error else {}),
         "iterations": f"{summary['iterations']} ({summary['restarts']} restarts)",
         "matvecs": products,

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import argparse
+from collections.abc import Callable
+from functools import partial
 from os.path import realpath
 
 from ..api.solve import checked_options
@@ -17,7 +19,7 @@ from ..state.journal import Journal
 from .arguments import reduces, solver_keywords
 from .display import Display, summary_text
 from .results import claim_output, conclude, store
-from .sources import load_equation
+from .sources import load_equation, load_start
 
 
 def run_job(backend: Backend, args: argparse.Namespace, started: float) -> int:
@@ -40,15 +42,23 @@ def run_job(backend: Backend, args: argparse.Namespace, started: float) -> int:
             display.clear()
 
     output = claim_output(backend, args, args.out)
-    equation = load_equation(backend, args, options, display.note)
-    head = store(output, equation, solve_shown(equation, options, display, clock), args, {})
+    start = load_start(backend, args, display.note)
+    equation, solve = load_equation(backend, args, options, display.note), None
+    if args.times:
+        from ..api.differential import start_and_times
+        from ..horizon.solve import solve_differential
+
+        solve = partial(solve_differential, *start_and_times(equation, start, args.times, display.note))
+    head = store(output, equation, solve_shown(equation, options, display, clock, solve), args, {})
     return conclude(backend, args, head, [summary_text(head)])
 
 
-def solve_shown(equation: Equation, options: Options, display: Display, clock: Clock) -> Solution:
+def solve_shown(
+    equation: Equation, options: Options, display: Display, clock: Clock, solve: Callable[..., Solution] | None = None
+) -> Solution:
     """Its notes begin with those that the display has shown since the last solve."""
     try:
-        return solve_equation(equation, options, Journal(display, notes=list(display.notes)), clock)
+        return (solve or solve_equation)(equation, options, Journal(display, notes=list(display.notes)), clock)
     finally:
         display.clear()
         display.notes.clear()

@@ -15,7 +15,7 @@ from ..api.inputs import build_equation
 from ..api.items import Distributed
 from ..api.riccati_input import riccati_equation
 from ..api.structure_input import checked_damping, first_order, model_of, parts_of
-from ..api.system_input import gramian_equation
+from ..api.system_input import admit_complex, given_equation, gramian_equation
 from ..backends import Backend, Layout
 from ..equations.base import Equation
 from ..errors import InputError
@@ -32,17 +32,30 @@ def load_equation(
     backend: Backend, args: argparse.Namespace, options: Options, note: Callable[[str], None]
 ) -> Equation:
     """Collective."""
+    # What stands in for a singular E has the same Gramian or gain, but another course in time and other terms.
+    own, as_given = options.own_solver, bool(args.term or getattr(args, "times", None))
     if args.riccati:
-        return riccati_equation(backend, _load_regulator(backend, args, note) | options.own_solver, note)
+        return riccati_equation(backend, _load_regulator(backend, args, note) | own, note, as_given=as_given)
+    if args.term:
+        note_once = cache(note)
+        terms = [tuple(_load(backend, "term", path, True, note_once) for path in term) for term in args.term]
+        own = own | {"terms": [term if len(term) == 2 else term[0] for term in terms]}
     if is_system(args):
         gramian = args.gramian or "controllability"
         system = load_system(backend, args, "C" if gramian == "observability" else "B", note)
-        return gramian_equation(backend, system | options.own_solver, gramian, note)
+        return (given_equation if as_given else gramian_equation)(backend, system | own, gramian, note)
     if args.problem:
         inputs = build_problem(backend, args.problem, args.n, args.seed, not args.unnormalized)
     else:
         inputs = _load_files(backend, args, MATRICES, "ABEF", note)
-    return build_equation(backend, inputs | options.own_solver, args.trans, note, discrete=args.stein)
+    return build_equation(backend, inputs | own, args.trans, note, discrete=args.stein)
+
+
+def load_start(backend: Backend, args: argparse.Namespace, note: Callable[[str], None]) -> Any:
+    """X0, or None. It comes before the equation, which it may make complex. Collective."""
+    start = _load_files(backend, args, ["X0"], "", note)
+    admit_complex(backend, start)
+    return start.get("X0")
 
 
 def _load_regulator(backend: Backend, args: argparse.Namespace, note: Callable[[str], None]) -> dict[str, Any]:
@@ -53,11 +66,12 @@ def _load_regulator(backend: Backend, args: argparse.Namespace, note: Callable[[
 
 def describe_source(args: argparse.Namespace) -> dict[str, Any]:
     """The flags that say which equation was solved."""
-    given = {name: value for name in (*REGULATOR, "riccati", "stein") if (value := getattr(args, name))}
+    flags = (*REGULATOR, "riccati", "stein", "term", "X0")
+    given = {name: value for name in flags if (value := getattr(args, name, None))}
     if args.problem in SYSTEMS:
         return {name: getattr(args, name) for name in ("problem", "n", "gramian")} | given
     if args.problem:
-        return {name: getattr(args, name) for name in ("problem", "n", "seed", "unnormalized", "trans")}
+        return {name: getattr(args, name) for name in ("problem", "n", "seed", "unnormalized", "trans")} | given
     names = (*MATRICES, "M", "K", "trans", "system", "gramian", *ADDITIONS)
     return {name: value for name in names if (value := getattr(args, name))} | given
 

@@ -49,7 +49,10 @@ def next_sweep(
         solutions.append(la.solve_triangular(negated, ends, check_finite=False))
     solutions = [*(U @ solutions)]
     # Real data and a real pole take both parts, and any other pole of real data brings its conjugate.
-    solutions = [np.hstack([Y.real, Y.imag] if not z.imag else [Y, 0 * Y]) if real else Y for Y, z in zip(solutions, points)]
+    solutions = [
+        np.hstack([Y.real, Y.imag] if not z.imag else [Y, 0 * Y]) if real else Y
+        for Y, z in zip(solutions, points, strict=True)
+    ]
     found = [np.linalg.svd(small.leak @ Y, full_matrices=False)[1:] for Y in solutions]
     sizes, directions = np.array([s for s, _ in found]), [V for _, V in found]
     # A smaller residual is the rounding of its terms.

@@ -1,10 +1,10 @@
 """Solve E X' E* = A X E* + E X A* - E X G G* X E* + C S C* from X = Z Z*, as X(t) = V Y(t) V* (Kirsten and Simoncini).
 
-    V ← [E⁻¹ C, Z]
-    repeat
-        V ← [V, a sweep of shifted solves]
-        integrate the projected equation
-    until its true residual, and its change since the last V, meet the tolerance
+V ← [E⁻¹ C, Z]
+repeat
+    V ← [V, a sweep of shifted solves]
+    integrate the projected equation
+until its true residual, and its change since the last V, meet the tolerance
 """
 
 from __future__ import annotations
@@ -57,7 +57,7 @@ class Verdict:
 
 
 def solve_differential(
-    equation: Equation, Z: np.ndarray, times: np.ndarray, options: Options, journal: Journal, clock: Clock
+    Z: np.ndarray, times: np.ndarray, equation: Equation, options: Options, journal: Journal, clock: Clock
 ) -> Trajectory:
     """For the algebraic `equation`. The factors are this rank's rows, and live as long as the back end. Collective."""
     check_options(equation, replace(options, method="auto"))
@@ -99,7 +99,9 @@ class _Projection:
         self.run = run = Run(problem, options, journal, clock)
         run.method = "projection"
         run.budget.require("the projection", 3, C.shape[1] + Z.shape[1])
-        self.horizon = Horizon(times, equation.constant, np.eye(0) if unweighting is None else unweighting, problem.form)
+        self.horizon = Horizon(
+            times, equation.constant, np.eye(0) if unweighting is None else unweighting, problem.form
+        )
         self.space = stack.enter_context(Space(side, C, G, Z))
         if not self.space.size:  # X is zero, and any space holds that
             self.space.extend(np.ones((len(C), 1)))
@@ -132,8 +134,6 @@ class _Projection:
                 if len(misses) > PATIENCE and not min(misses[-PATIENCE:]) < min(misses[:-PATIENCE]) / 2:
                     return None if self._finish() else self._at_its_limit()
             self.run.record_estimate(min(self.verdict.worst, max(sweep.worst, self.tol)))
-            import os
-            if os.environ.get("TRACE") and not self.group.rank: print(f"  k {size} worst {sweep.worst:.1e} poles {len(sweep.solves)} {self.verdict} t {self.run.clock.seconds:.2f}", flush=True)
             try:
                 growth.take(small, sweep)
             except Stop as early:
@@ -151,18 +151,20 @@ class _Projection:
             self.folder.save(due=True)
 
         def rotated() -> tuple[np.ndarray, ...]:
-            look, times = self._look, self.horizon.times[: len(self._cores)]
-            cores, times, residuals = (self._cores, times, self._residuals) if self._cores else ([look.start], [0], [0])
+            look, cores = self._look, self._cores or [self._look.start]
+            times, residuals = (self.horizon.times, self._residuals) if self._cores else (np.zeros(1), np.zeros(1))
             values, U = np.linalg.eigh(cores[-1])
             order = np.argsort(-abs(values), kind="stable")
             U = U[:, order]
             turned = np.array([*(adjoint(U) @ Y @ U for Y in cores[:-1]), np.diag(values[order])], U.dtype)
             inputs = adjoint(U) @ look.small.b @ self.horizon.unweighting
-            return U, turned, inputs, np.array(times, float), np.array(residuals, float)
+            return U, turned, inputs, times[: len(cores)], residuals
 
         with phase("compression"):
             U, cores, inputs, times, residuals = self.group.decide(rotated)
-            left, images = (self.space.side.layout.allocate(len(U)).array if kept else None for kept in (1, inputs.size))
+            left, images = (
+                self.space.side.layout.allocate(len(U)).array if kept else None for kept in (1, inputs.size)
+            )
             assert left is not None
             combine([V], U, left)
             if images is not None:
@@ -205,10 +207,8 @@ class _Projection:
 
         def judge() -> Verdict:
             look = Look(small, self.horizon, triangle)
-            if against == size:
-                earlier = look.shaken()
-            else:
-                earlier = Look(other[0], self.horizon, other[1]) if other else self._look if against else None
+            earlier = Look(other[0], self.horizon, other[1]) if other else self._look if 0 < against < size else None
+            earlier = look.shaken() if against == size else earlier
             self._look = look
             if not earlier:
                 return Verdict(look.residual)
