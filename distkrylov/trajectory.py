@@ -33,8 +33,8 @@ class Trajectory(Solution[Factor]):
         An estimate from above of the relative error of X, at the time where that is largest.
     feedback_error
         The same for the worst row of the gain, relative to that row's largest size over the horizon.
-    images, inputs
-        Of a Riccati equation: the gain at a time is the adjoint of images @ cores[i] @ inputs.
+    images, gains
+        Of a Riccati equation: the gain at a time is the adjoint of images @ gains[i].
     """
 
     times: np.ndarray
@@ -42,7 +42,7 @@ class Trajectory(Solution[Factor]):
     residuals: np.ndarray
     error: float
     images: Factor | None
-    inputs: np.ndarray
+    gains: np.ndarray
 
     def __repr__(self) -> str:
         return f"<Trajectory of {len(self.times)} times on {self.rank} vectors: {self.message}>"
@@ -57,7 +57,7 @@ class Trajectory(Solution[Factor]):
         with opened(self.left) as (layout, _):  # eigenvectors could differ from rank to rank
             kept = layout.group.decide(lambda: Form(True, "fro").truncate(core, EPS * float(abs(core).max())))
         if self.images is not None:
-            gain = times(self.images, core @ self.inputs)
+            gain = times(self.images, self.gains[i])
             feedback = adjoint(gain) if isinstance(gain, np.ndarray) else gain
         left = times(self.left, kept.vectors[0])
         last = Solution(**{field.name: getattr(self, field.name) for field in fields(Solution)})
@@ -74,7 +74,9 @@ class Trajectory(Solution[Factor]):
 
     def _own_arrays(self, layout: Layout, stack: ExitStack) -> Arrays:
         small = {"cores": self.cores.reshape(-1, self.rank), "times": self.times[:, None]}
-        small |= {"residuals": self.residuals[:, None]} | ({} if self.images is None else {"inputs": self.inputs})
+        small |= {"residuals": self.residuals[:, None]} | (
+            {} if self.images is None else {"gains": np.vstack([*self.gains])}
+        )
         arrays = {name: on_rank_zero(layout, M) for name, M in small.items()}
         if self.images is not None:
             arrays["images"] = layout, stack.enter_context(opened(self.images))[1]

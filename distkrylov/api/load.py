@@ -26,7 +26,7 @@ def load_solution(path: str | os.PathLike[str]) -> Solution[np.ndarray]:
         raise InputError(f"{path} holds a reduced model, not a solution: open it with read_system")
     arrays, needed = load_arrays(path, report), ["core", "left", *OWN_ARRAYS.get(report["equation"], ())]
     if "times" in report:
-        needed += ["cores", "residuals"] + ["feedback", "images", "inputs"] * ("feedback_error" in report)
+        needed += ["cores", "residuals"] + ["feedback", "images", "gains"] * ("feedback_error" in report)
     for name in needed:
         if name not in arrays:
             raise InputError(f"{path} is damaged: it has no variable {name}")
@@ -50,5 +50,5 @@ def load_solution(path: str | os.PathLike[str]) -> Solution[np.ndarray]:
         residuals=arrays["residuals"].ravel(),
         error=report["error"],
         images=arrays.get("images"),
-        inputs=arrays.get("inputs", np.zeros((solution.rank, 0))),
+        gains=np.array(np.vsplit(arrays.get("gains", np.zeros((0, 0))), len(report["times"]))),
     )

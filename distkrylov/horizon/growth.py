@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from contextlib import ExitStack
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import scipy.linalg as la
@@ -15,6 +16,7 @@ from ..linear_solvers.inner_solver import Effort
 from ..linear_solvers.multigrid_solver import WIDEST, multigrid_scratch
 from ..methods import auto
 from ..pencils.inverse import LEAST_INNER_TOL, Inverse, inner_kind, keeping_solvers, uses_multigrid
+from ..pencils.second_order import SecondOrder
 from ..records import Reason, Stop
 from ..runtime.meter import phase
 from ..state.run import Run
@@ -32,18 +34,25 @@ PRODUCTS = (*auto.PRODUCTS, "sksm")
 class Growth(ExitStack):
     """Collective."""
 
-    def __init__(self, run: Run, space: Space, S: np.ndarray, end: float) -> None:
+    def __init__(self, run: Run, blocks: tuple[np.ndarray, np.ndarray, np.ndarray], S: np.ndarray, end: float) -> None:
+        """The `blocks` are C, G and Z."""
         super().__init__()
-        self.run, self.space, self.side, self.end = run, space, space.side, end
+        self.run, (self.side,), self.end = run, run.problem.sides, end
         values, vectors = np.linalg.eigh(S) if S.size else (np.zeros(0), S)
         self._roots = run.problem.group.decide(lambda: vectors * np.sqrt(abs(values)))
         options = run.options
         if options.method in PRODUCTS and not (options.inner or self.side.pencil.brings_solver):
             options = replace(options, inner="iterative")
-        sizes = np.ones(max(space.size, 1))
+        sizes = np.ones(blocks[0].shape[1] + blocks[2].shape[1])
         self._options, self._choices = options, auto.inner_solvers("adi", [self.side], sizes, options, run.budget)
         self._choose()
         self.enter_context(keeping_solvers(self.side, run.budget.free))
+        tests = None
+        if isinstance(pencil := self.side.pencil, SecondOrder):
+            tests = partial(
+                pencil.energy_tests, rate=1 / end, solve=partial(self._solve, complex(-1 / end), run.options.tol)
+            )
+        self.space = self.enter_context(Space(self.side, *blocks, tests))
 
     @property
     def room(self) -> int:
@@ -51,7 +60,7 @@ class Growth(ExitStack):
         budget, size = self.run.budget, self.space.size
         if budget.given:
             return min(budget.share - self._scratch, LARGEST) - size
-        return LARGEST - size if budget.has_room_for(8 * size) else 0  # three blocks, which may double
+        return LARGEST - size if budget.has_room_for(2 * self.space.vectors) else 0
 
     def plan(self, small: Projected) -> Sweep:
         side, real = self.side, self.side.backend.dtype.kind != "c"

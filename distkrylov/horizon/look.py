@@ -38,9 +38,10 @@ class Horizon:
 class Look:
     """At the last time and its halves, which cost least. Only rank 0 has one."""
 
-    def __init__(self, small: Projected, horizon: Horizon, triangle: np.ndarray) -> None:
-        """The `triangle` is that of [E V, C, A V]."""
-        self.small, self.horizon, self._triangle, size = small, horizon, triangle, len(small.H)
+    def __init__(self, small: Projected, horizon: Horizon, triangles: tuple[np.ndarray, np.ndarray | None]) -> None:
+        """The `triangles` are the space's."""
+        self.small, self.horizon, self._triangles, size = small, horizon, triangles, len(small.H)
+        triangle, self._lengths = triangles
         self.start = small.z @ adjoint(small.z)
         is_indefinite = bool(horizon.S.size) and np.linalg.eigvalsh(horizon.S)[0] < -EPS * abs(horizon.S).max()
         self.flow = Flow(small.H, small.b, sandwich([small.c], horizon.S), horizon.times[-1], is_indefinite)
@@ -59,7 +60,7 @@ class Look:
         """The same with other rounding errors, a few times as large."""
         H = self.small.H
         noise = probe_vector(0, H.size, seed=29).reshape(H.shape) + np.eye(len(H))
-        return Look(replace(self.small, H=H + 8 * EPS * abs(H).max() * noise), self.horizon, self._triangle)
+        return Look(replace(self.small, H=H + 8 * EPS * abs(H).max() * noise), self.horizon, self._triangles)
 
     def residuals(self, cores: list[np.ndarray]) -> np.ndarray:
         """Relative to the constant term, or to the largest E X' E* so far.
@@ -79,7 +80,7 @@ class Look:
         """From a look at a leading part of the space: of X at its worst time, and of the worst row of K."""
         if self.escapes or earlier.escapes:
             return math.inf, math.inf
-        size, grown = self.horizon.form.size, len(self.start) - len(earlier.start)
+        size, grown = self._size_of_X, len(self.start) - len(earlier.start)
         cores = self.cores[-len(earlier.cores) :]
         steps = [Y - np.pad(old, (0, grown)) for Y, old in zip(cores, earlier.cores[-len(cores) :], strict=True)]
         sizes = np.array([size(Y) for Y in [self.start, *cores]])
@@ -87,6 +88,9 @@ class Look:
         inputs = self.small.b @ self.horizon.unweighting
         gains = [np.max([row_norms((self._mass @ (Y @ inputs)).T) for Y in part], axis=0) for part in (steps, cores)]
         return float(_relative(np.array([*map(size, steps)]), floors).max()), float(_relative(*gains).max(initial=0))
+
+    def _size_of_X(self, Y: np.ndarray) -> float:
+        return self.horizon.form.size(Y if self._lengths is None else sandwich([self._lengths], Y))
 
 
 def _relative(parts: np.ndarray, wholes: np.ndarray) -> np.ndarray:

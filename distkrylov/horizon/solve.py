@@ -23,8 +23,8 @@ from ..equations.base import Equation
 from ..equations.lyapunov import Lyapunov
 from ..equations.riccati import Riccati
 from ..errors import InputError
+from ..linalg.symmetry import sandwich
 from ..linalg.tall import adjoint, combine
-from ..linalg.tsqr import tsqr
 from ..records import Reason, Stop
 from ..runtime.meter import phase
 from ..runtime.options import Options
@@ -102,10 +102,9 @@ class _Projection:
         self.horizon = Horizon(
             times, equation.constant, np.eye(0) if unweighting is None else unweighting, problem.form
         )
-        self.space = stack.enter_context(Space(side, C, G, Z))
-        if not self.space.size:  # X is zero, and any space holds that
-            self.space.extend(np.ones((len(C), 1)))
-        self.growth = stack.enter_context(Growth(run, self.space, equation.constant, times[-1] or 1 / side.speed))
+        self.growth = stack.enter_context(Growth(run, (C, G, Z), equation.constant, times[-1] or 1 / (side.speed or 1)))
+        self.space = self.growth.space
+        self.space.start()
         self.folder, self.verdict, self._looked_at = None, Verdict(), 0
         #: Only on rank 0.
         self._look: Look
@@ -146,29 +145,24 @@ class _Projection:
 
     def trajectory(self, stop: Stop | None) -> Trajectory:
         """In the basis in which the last core is diagonal."""
-        run, verdict, (V, _, EV) = self.run, self.verdict, self.space.blocks()
+        run, verdict, layout, (Q, R) = self.run, self.verdict, self.space.side.layout, self.space.orthonormal()
         if self.folder:
             self.folder.save(due=True)
 
         def rotated() -> tuple[np.ndarray, ...]:
             look, cores = self._look, self._cores or [self._look.start]
             times, residuals = (self.horizon.times, self._residuals) if self._cores else (np.zeros(1), np.zeros(1))
-            values, U = np.linalg.eigh(cores[-1])
+            values, U = np.linalg.eigh(sandwich([R], cores[-1]))
             order = np.argsort(-abs(values), kind="stable")
-            U = U[:, order]
-            turned = np.array([*(adjoint(U) @ Y @ U for Y in cores[:-1]), np.diag(values[order])], U.dtype)
-            inputs = adjoint(U) @ look.small.b @ self.horizon.unweighting
-            return U, turned, inputs, times[: len(cores)], residuals
+            turn = adjoint(U[:, order]) @ R
+            turned = np.array([*(sandwich([turn], Y) for Y in cores[:-1]), np.diag(values[order])], turn.dtype)
+            gains = np.array([Y @ (look.small.b @ self.horizon.unweighting) for Y in cores])
+            return U[:, order], turned, gains, times[: len(cores)], residuals
 
         with phase("compression"):
-            U, cores, inputs, times, residuals = self.group.decide(rotated)
-            left, images = (
-                self.space.side.layout.allocate(len(U)).array if kept else None for kept in (1, inputs.size)
-            )
-            assert left is not None
-            combine([V], U, left)
-            if images is not None:
-                combine([EV], U, images)
+            U, cores, gains, times, residuals = self.group.decide(rotated)
+            combine([Q], U, left := layout.allocate(len(U)).array)
+            images = layout.block(self.space.block("EV")).array if gains.size else None
         found = f"an error of {verdict.error:.1e} and a true residual of {verdict.residual:.2e}"
         outcome = f"missed tol={self.tol:g} with {found}; {stop.advice}" if stop else f"converged with {found}"
         if not stop and verdict.worst > self.tol:
@@ -189,24 +183,24 @@ class _Projection:
             resumed_from=run.journal.resumed_from,
             checkpointed=run.journal.checkpointed,
             equation=self.kind,
-            feedback=None if images is None else np.asfortranarray(images @ (cores[-1] @ inputs)),
+            feedback=None if images is None else np.asfortranarray(images @ gains[-1]),
             feedback_error=None if images is None else verdict.feedback_error,
             times=times,
             cores=cores,
             residuals=residuals,
             error=verdict.error,
             images=images,
-            inputs=inputs,
+            gains=gains,
         )
 
     def _judge(self, small: Projected, against: int) -> None:
         """Compare with the space of so many columns. Against itself, that shows the effect of rounding."""
         started, size, cached = time.monotonic(), len(small.H), against == self._looked_at
-        other = None if cached or against == size else (self.space.projected(against), self._triangle(against))
-        triangle = self._triangle(size)
+        other = None if cached or against == size else (self.space.projected(against), self.space.triangles(against))
+        triangles = self.space.triangles(size)
 
         def judge() -> Verdict:
-            look = Look(small, self.horizon, triangle)
+            look = Look(small, self.horizon, triangles)
             earlier = Look(other[0], self.horizon, other[1]) if other else self._look if 0 < against < size else None
             earlier = look.shaken() if against == size else earlier
             self._look = look
@@ -220,11 +214,6 @@ class _Projection:
         with phase("integration"):
             self.verdict, self._looked_at = self.group.decide(judge), size
         self.run.clock.update_seconds = (2 + len(self.horizon.times) / 20) * (time.monotonic() - started)
-
-    def _triangle(self, size: int) -> np.ndarray:
-        _, AV, EV = self.space.blocks(size)
-        with phase("verification"):
-            return tsqr(self.group, [EV, self.space.C, AV])
 
     def _finish(self) -> bool:
         """Integrate to all times. Returns whether the tolerance is met at each."""
@@ -268,6 +257,6 @@ class _Checkpoints(CheckpointFolder):
     def save(self, due: bool) -> None:
         if self._space.size > self._saved and (due or self.has_passed(self.clock.save_seconds)):
             started = time.monotonic()
-            self.write({"left": self.tall(0, self._space.blocks()[:1], None)}, {})
+            self.write({"left": self.tall(0, [self._space.block("V")], None)}, {})
             self._saved = self._space.size * self.journal.checkpointed
             self.clock.save_seconds = time.monotonic() - started

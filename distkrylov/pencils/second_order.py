@@ -9,7 +9,7 @@ Either identity may be any regular diagonal, as it is after a change of units.
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -116,6 +116,19 @@ class SecondOrder(Pencil):
             return stacked(self.A.layout, small, parts)
 
         return second_order_solve
+
+    def energy_tests(self, X: np.ndarray, rate: float, solve: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
+        """T, for which T* E X is the energy of the states X. A projection with T lets it grow at the `rate` at most.
+
+        `solve` is for A - rate · E. A structure that moves freely gets a spring of that rate.
+        """
+        states, small = self.A.layout, self.small
+        x, v = unstacked(states, small, X)
+        if self.is_adjoint:  # its first states are forces
+            flexed = -unstacked(states, small, solve(stacked(states, small, [self.e * x, 0 * v])))[1]
+            return stacked(states, small, [flexed, self.unit.conj() * v])
+        forces = self.K.times(x) + rate**2 * self.M.times(x)
+        return stacked(states, small, [forces / self.e.conj(), v / self.unit])
 
     def with_adjoints(self, A: Operator, E: Operator | None) -> Pencil:
         return _recognised(A, E, not self.is_adjoint) or Plain(A, E)
