@@ -39,20 +39,15 @@ def next_sweep(
     """For the right-hand sides E V `ends`, and `rates` from 1/T to the fastest. It adds at most `room` columns."""
     T, U = la.schur(small.H)
     T, U = la.rsf2csf(T, U) if T.diagonal(-1).any() else (T, U)
-    points = _points(T.diagonal(), *rates, real)
+    U = U.astype(complex)
+    points, tried = _points(T.diagonal(), *rates, real)
     ends, negated = adjoint(U) @ sketch(ends, PROBES), np.asfortranarray(-T, complex)
     solutions = []
-    for point in points:
-        # It is frequencies that bound the response in time. At real rates, the errors of rough solves could hide.
-        z = point if point.imag else rates[0] + 1j * point.real
+    for point, z in zip(points, tried, strict=True):
         np.fill_diagonal(negated, np.where(z == T.diagonal(), EPS * z, z - T.diagonal()))
-        solutions.append(la.solve_triangular(negated, ends, check_finite=False))
-    solutions = [*(U @ solutions)]
-    # Real data and a real pole take both parts, and any other pole of real data brings its conjugate.
-    solutions = [
-        np.hstack([Y.real, Y.imag] if not z.imag else [Y, 0 * Y]) if real else Y
-        for Y, z in zip(solutions, points, strict=True)
-    ]
+        Y = U @ la.solve_triangular(negated, ends, check_finite=False)
+        # For real data, a real pole takes both parts, and any other brings its conjugate.
+        solutions.append(np.hstack([Y, 0 * Y] if point.imag else [Y.real, Y.imag]) if real else Y)
     found = [np.linalg.svd(small.leak @ Y, full_matrices=False)[1:] for Y in solutions]
     sizes, directions = np.array([s for s, _ in found]), [V for _, V in found]
     # A smaller residual is the rounding of its terms.
@@ -77,9 +72,17 @@ def next_sweep(
     return sweep
 
 
-def _points(values: np.ndarray, slowest: float, fastest: float, real: bool) -> np.ndarray:
-    """Real rates a factor of two apart, and the mirror images of those Ritz values that lie far from them."""
+def _points(values: np.ndarray, slowest: float, fastest: float, real: bool) -> tuple[np.ndarray, np.ndarray]:
+    """Poles, and for each the z at which it is tried: one for each octave, and for each Ritz value that oscillates.
+
+    It is frequencies that bound a response in time. On the real axis, the errors of inexact solves could hide.
+    """
     octaves = math.log2(max(fastest, abs(values).max(), slowest) / slowest)
+    frequencies = slowest * 2.0 ** np.arange(math.ceil(octaves) + 1)
+    frequencies = frequencies if real else np.append(frequencies, -frequencies)
     mirrored = slowest + abs(values.real) + 1j * values.imag
-    is_far = (mirrored.imag if real else abs(mirrored.imag)) > NEAR * mirrored.real
-    return np.append(slowest * 2.0 ** np.arange(math.ceil(octaves) + 1), mirrored[is_far])
+    # A real spectrum is further from a frequency than zero is. A nearer one needs a pole beside it.
+    gaps = abs(mirrored - 1j * frequencies[:, None]).min(axis=1)
+    poles = np.where(gaps < 2 * NEAR * abs(frequencies), gaps + 1j * frequencies, abs(frequencies))
+    modes = mirrored[(mirrored.imag if real else abs(mirrored.imag)) > NEAR * mirrored.real]
+    return np.append(poles, modes), np.append(slowest + 1j * frequencies, modes)

@@ -24,7 +24,7 @@ from ..equations.lyapunov import Lyapunov
 from ..equations.riccati import Riccati
 from ..errors import InputError
 from ..linalg.symmetry import sandwich
-from ..linalg.tall import adjoint, combine
+from ..linalg.tall import EPS, adjoint, combine
 from ..records import Reason, Stop
 from ..runtime.meter import phase
 from ..runtime.options import Options
@@ -37,9 +37,10 @@ from .growth import LARGEST, Growth
 from .look import Horizon, Look
 from .space import Projected, Space
 
-#: Between two looks the sweeps' residual falls by this at least, so that their difference is above the later's error.
-LOOK_GAIN = 4.0
-#: The looks that may fail to halve what is missing, once the sweeps' own residual is below the tolerance.
+#: Between two looks the sweeps' residual falls by the first factor, so that their difference is above the later's
+#: error. Beyond a size that costs little, growth by the second will do too, which doubles the cost of a look.
+LOOK_GAIN, LOOK_GROWTH, CHEAP_SIZE = 4.0, 1.25, 150
+#: The looks that may fail to halve what is missing, once only rounding can explain that.
 PATIENCE = 3
 UNUSED = ("compress_tol", "check_every", "max_restarts")
 
@@ -124,12 +125,12 @@ class _Projection:
                 self._judge(small, size if is_whole else max(size // 2, 1))
                 met = self._finish()
                 return None if met else stop or (self._at_its_limit() if is_whole else self._out_of_room())
-            if sweep.worst <= due:
+            if sweep.worst <= due or size > LOOK_GROWTH * max(self._looked_at, CHEAP_SIZE):
                 self._judge(small, self._looked_at)
                 if self.verdict.worst <= self.tol and self._finish():
                     return None
-                due = sweep.worst / LOOK_GAIN
-                misses += [self.verdict.worst] * (sweep.worst < self.tol)
+                due = min(due, sweep.worst / LOOK_GAIN)
+                misses += [self.verdict.worst] * (sweep.worst < self.tol or self.verdict.worst < EPS**0.5)
                 if len(misses) > PATIENCE and not min(misses[-PATIENCE:]) < min(misses[:-PATIENCE]) / 2:
                     return None if self._finish() else self._at_its_limit()
             self.run.record_estimate(min(self.verdict.worst, max(sweep.worst, self.tol)))
