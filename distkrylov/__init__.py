@@ -47,6 +47,7 @@ if TYPE_CHECKING:
     from .api.solve import solve_lyapunov, solve_riccati, solve_stein, solve_sylvester
     from .api.structure_input import second_order_system
     from .errors import InputError
+    from .horizon.trajectory import Trajectory
     from .problems.heat import heat_model
     from .readers.read import read_matrix
     from .readers.system import System, read_system
@@ -54,7 +55,6 @@ if TYPE_CHECKING:
     from .solution import ConvergenceError, Solution
     from .structures.second_order_model import SecondOrderModel
     from .systems.reduced_model import AccuracyWarning, ReducedModel
-    from .trajectory import Trajectory
 else:
     # Loaded on first use, so that the command line can set the BLAS thread count before NumPy starts.
     _HOMES = {
@@ -72,7 +72,7 @@ else:
         "solution": ["ConvergenceError", "Solution"],
         "structures.second_order_model": ["SecondOrderModel"],
         "systems.reduced_model": ["AccuracyWarning", "ReducedModel"],
-        "trajectory": ["Trajectory"],
+        "horizon.trajectory": ["Trajectory"],
     }
 
     def __getattr__(name: str) -> object:

@@ -15,10 +15,10 @@ from ..backends.caller_factors import BV
 from ..equations.base import Equation
 from ..errors import InputError
 from ..horizon.solve import solve_differential
+from ..horizon.trajectory import Trajectory
 from ..solution import ConvergenceError
 from ..state.clock import Clock
 from ..state.journal import Journal
-from ..trajectory import Trajectory
 from .inputs import build_equation, further_block, open_backend, require_agreement
 from .items import is_petsc
 from .riccati_input import riccati_equation

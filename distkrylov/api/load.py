@@ -8,10 +8,10 @@ from dataclasses import fields
 import numpy as np
 
 from ..errors import InputError
+from ..horizon.trajectory import Trajectory
 from ..records import History, Reason, Stats
 from ..solution import PLAIN_FIELDS, REDUCED_MODEL, Solution
 from ..store.results import load_arrays, load_report
-from ..trajectory import Trajectory
 
 OWN_ARRAYS = {"sylvester": ["right"], "riccati": ["feedback"], "discrete-riccati": ["feedback"]}
 
@@ -26,7 +26,7 @@ def load_solution(path: str | os.PathLike[str]) -> Solution[np.ndarray]:
         raise InputError(f"{path} holds a reduced model, not a solution: open it with read_system")
     arrays, needed = load_arrays(path, report), ["core", "left", *OWN_ARRAYS.get(report["equation"], ())]
     if "times" in report:
-        needed += ["cores", "residuals"] + ["feedback", "images", "gains"] * ("feedback_error" in report)
+        needed += ["cores"] + ["feedback", "images", "gains"] * ("feedback_error" in report)
     for name in needed:
         if name not in arrays:
             raise InputError(f"{path} is damaged: it has no variable {name}")
@@ -47,7 +47,7 @@ def load_solution(path: str | os.PathLike[str]) -> Solution[np.ndarray]:
         **vars(solution),
         times=np.array(report["times"]),
         cores=arrays["cores"].reshape(-1, solution.rank, solution.rank),
-        residuals=arrays["residuals"].ravel(),
+        residuals=np.array(report["residuals"]),
         error=report["error"],
         images=arrays.get("images"),
         gains=np.array(np.vsplit(arrays.get("gains", np.zeros((0, 0))), len(report["times"]))),

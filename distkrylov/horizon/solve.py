@@ -32,10 +32,10 @@ from ..state.clock import Clock
 from ..state.journal import Journal
 from ..state.problem import Problem
 from ..state.run import Run
-from ..trajectory import Trajectory
 from .growth import LARGEST, Growth
 from .look import Horizon, Look
 from .space import Projected, Space
+from .trajectory import Trajectory
 
 #: Between two looks the sweeps' residual falls by the first factor, so that their difference is above the later's
 #: error. Beyond a size that costs little, growth by the second will do too, which doubles the cost of a look.

@@ -110,9 +110,9 @@ class Flow:
     def _series(self, Y: np.ndarray, step: float) -> np.ndarray | None:
         term, gains = step * self.rate(Y), [Y @ self.b]
         total = Y + term
-        least = 4 * EPS * abs(total).max()
+        least, before = 4 * EPS * abs(total).max(), math.inf
         for order in range(2, TAYLOR_TERMS):
-            if abs(term).max() <= least < HUGE:
+            if max(before, before := abs(term).max()) <= least < HUGE:  # every other term may vanish, as in tanh
                 return total
             gains.append(term @ self.b)
             half = self.H @ term - np.hstack(gains) @ adjoint(np.hstack(gains[::-1])) / 2

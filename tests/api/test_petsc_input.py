@@ -26,12 +26,14 @@ from distkrylov import (
     hankel_singular_values,
     heat_model,
     load_solution,
+    solve_differential_riccati,
     solve_lyapunov,
     solve_riccati,
     solve_stein,
     solve_sylvester,
 )
 from distkrylov.api.factor import gramian_factor, riccati_factor
+from distkrylov.backends.caller_factors import whole
 
 pytestmark = pytest.mark.mpi
 
@@ -298,3 +300,24 @@ def test_an_assembled_matrix_of_another_type_is_factored(make, world, kind):
         mat = make.keep(make("aij", A).convert(kind, PETSc.Mat()))
     with solve_lyapunov(mat, make("dense", C), method="adi", inner="direct", tol=1e-9) as x:
         assert x.stats.factorizations and relative_error(x.to_dense(), dense_lyapunov(A, C)) < 1e-8
+
+
+@pytest.mark.parametrize("kind", ["aij", TransposeShell])
+def test_terms(make, kind):
+    A, B, L, R, C = stable(12), stable(7), mass(12) / 9, mass(7), random_block(19, 1)
+    terms = [(make("aij", L, "uneven"), make(kind, R))]
+    with solve_sylvester(make("aij", A, "uneven"), make("aij", B), C[:12], C[12:], terms=terms, **TIGHT) as x:
+        X = x.to_dense()
+    assert la.norm(A @ X + X @ B + L @ X @ R + C[:12] @ C[12:].T) <= 1e-9 * la.norm(C[:12] @ C[12:].T)
+
+
+def test_a_trajectory_of_bvs(make, world, tmp_path):
+    need_direct_solver(world)
+    A, E, B, path = stable(12), mass(12), random_block(12, 1), world.bcast(tmp_path) / "t"
+    system = make("aij", A, "last"), make("bv", B, "last"), make("vec", B, "last")
+    with solve_differential_riccati(*system, [1, 200], make("aij", E, "last"), X0=make("dense", B)) as found:
+        found.save(path)
+        with found.at(1) as early:
+            X, gain = early.to_dense(), whole(early.feedback)
+    assert relative_error(star(gain), B.T @ X @ E) < 1e-12 > relative_error(load_solution(path).at(1).to_dense(), X)
+    assert relative_error(load_solution(path).feedback, dense_regulator(A, B, B.T, E)[1]) < 1e-6

@@ -6,7 +6,15 @@ import scipy.sparse as sp
 from models import response
 from support import factored_residual, lyapunov_residual, need_direct_solver, random_block, run_json, stable
 
-from distkrylov import Reason, balanced_truncation, heat_model, load_solution, solve_lyapunov, solve_sylvester
+from distkrylov import (
+    Reason,
+    balanced_truncation,
+    heat_model,
+    load_solution,
+    solve_differential_riccati,
+    solve_lyapunov,
+    solve_sylvester,
+)
 from distkrylov.api.factor import gramian_factor
 from distkrylov.api.inputs import build_equation
 from distkrylov.pencils.reordering import better_order, cuthill_mckee
@@ -99,3 +107,13 @@ def test_a_built_in_problem_is_the_same_equation_in_boxes(launcher, tmp_path):
     C, D = np.random.default_rng(0).standard_normal((2, 14**3, 3))
     C /= np.linalg.norm(np.linalg.qr(C, mode="r") @ np.linalg.qr(D, mode="r").T)
     assert factored_residual(A, B, C, D, load_solution(tmp_path / "r")) <= 1e-6
+
+
+def test_terms_and_trajectories_follow_the_order(comm, reorders):
+    need_direct_solver(comm)
+    (A, N), C, X0 = shuffled(stable(30), stable(30) / 9), random_block(30, 1), random_block(30, 1, seed=1)
+    X = solve_lyapunov(A, C, terms=[N], comm=comm).to_dense()
+    assert np.linalg.norm(A @ X + X @ A.T + N @ X @ N.T + C @ C.T) <= 1e-6 * np.linalg.norm(C @ C.T)
+    found = solve_differential_riccati(A, C, C.T, [0, 1], X0=X0, comm=comm)
+    assert len(reorders) == 2 and np.allclose(found.at(0).feedback, C.T @ X0 @ X0.T)
+    assert np.allclose(found.feedback, C.T @ found.to_dense())

@@ -8,14 +8,14 @@ from typing import Any
 
 import numpy as np
 
-from .backends import Layout
-from .backends.caller_factors import Factor, opened, times
-from .errors import InputError
-from .linalg.symmetry import Form
-from .linalg.tall import EPS, adjoint
-from .runtime.options import checked_number
-from .solution import Solution
-from .store.folder import Arrays, on_rank_zero
+from ..backends import Layout
+from ..backends.caller_factors import Factor, opened, times
+from ..errors import InputError
+from ..linalg.symmetry import Form
+from ..linalg.tall import EPS, adjoint
+from ..runtime.options import checked_number
+from ..solution import Solution
+from ..store.folder import Arrays, on_rank_zero
 
 #: A time that was printed with ten digits is still the same.
 SAME_TIME = 1e-9
@@ -70,13 +70,15 @@ class Trajectory(Solution[Factor]):
             self.images.destroy()
 
     def _own_fields(self) -> dict[str, Any]:
-        return super()._own_fields() | {"error": self.error, "times": self.times.tolist()}
+        return super()._own_fields() | {
+            "error": self.error,
+            "times": self.times.tolist(),
+            "residuals": self.residuals.tolist(),
+        }
 
     def _own_arrays(self, layout: Layout, stack: ExitStack) -> Arrays:
         small = {"cores": self.cores.reshape(-1, self.rank), "times": self.times[:, None]}
-        small |= {"residuals": self.residuals[:, None]} | (
-            {} if self.images is None else {"gains": np.vstack([*self.gains])}
-        )
+        small |= {} if self.images is None else {"gains": np.vstack([*self.gains])}
         arrays = {name: on_rank_zero(layout, M) for name, M in small.items()}
         if self.images is not None:
             arrays["images"] = layout, stack.enter_context(opened(self.images))[1]
