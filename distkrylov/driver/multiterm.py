@@ -37,8 +37,6 @@ from .whole_residual import GAIN, WholeResidual
 
 #: The most directions of the residual that a cycle takes. Twice as many saved cycles, but no time.
 WIDEST = 64
-#: A cycle has few updates, and its aim is far above the tolerance. Five times this cost more cycles than it saved.
-SOLUTION_SHARE = 0.2
 #: The cycles over which the residual's fall and the rank's growth are taken, and those that may fail to gain a tenth.
 WINDOW, PATIENCE = 3, 8
 #: Where the terms dominate, the residual may stay level until the factors have some dozens of columns.
@@ -55,7 +53,7 @@ class Multiterm(Refinement):
 
     def __init__(self, run: Run) -> None:
         self.whole, run.problem = run.problem, _centred(run)
-        run.iterate.account.solution_share = SOLUTION_SHARE
+        run.iterate.account.is_rough = True
         super().__init__(run)
         self._residuals, self._ranks = list[float](), list[int]()
         #: The stop of a method, which another one might not meet.

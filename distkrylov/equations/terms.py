@@ -9,9 +9,11 @@ from functools import cached_property
 import numpy as np
 
 from ..backends import Operator
-from ..backends.operator import PANEL
 from ..pencils.matrix_properties import examine
 from ..records import Stats
+
+#: Columns in one product: enough for a block kernel, and little memory.
+PANEL = 8
 
 
 @dataclass

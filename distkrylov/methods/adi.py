@@ -20,6 +20,7 @@ from ..pencils.inverse import LEAST_INNER_TOL
 from ..pencils.modes import NullWatch, has_null_vector
 from ..records import Reason, SingularMatrix, Stop
 from ..runtime.options import Options
+from ..state.account import ROUGH_RESIDUAL
 from ..state.run import Run
 
 #: New columns between compressions: about a solution's rank, so that neither part dominates the cost.
@@ -111,6 +112,8 @@ class SolutionAdi(Adi):
         run = self.run
         self._cores.append(core)
         self._filled += len(core)
+        if run.iterate.account.is_rough:
+            self._narrow()
         for factor, buffer, step in zip(self.factors, self._buffers, steps, strict=True):
             if factor.recycler:
                 factor.recycler.add([buffer.array[:, : self._filled]], [step.new, None, step.image], factor.W)
@@ -155,6 +158,13 @@ class SolutionAdi(Adi):
         self._take_residual(len(self.S))
         run.clock.update_seconds = max(run.clock.update_seconds, time.monotonic() - started)
         run.on_boundary(True)
+
+    def _narrow(self) -> None:
+        """Most columns of a rough cycle's residual are small, and done after a step or two. The next cycle has them."""
+        iterate, spent = self.run.iterate, self.run.iterate.account.spent
+        iterate.replace_residual([[factor.W] for factor in self.factors], self.S, ROUGH_RESIDUAL * iterate.account.tol)
+        iterate.account.spent = spent
+        self._take_residual(len(self.S))
 
     def _take_residual(self, widest: int) -> None:
         residual = self.run.iterate.narrowed_residual(widest)

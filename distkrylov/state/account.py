@@ -19,6 +19,9 @@ FINAL_UPDATE = 6.0
 #: The part of what is left that one step's inexact solves get. On finite elements, twice this saved 3% of the
 #: cycles, and sometimes cost a restart.
 INEXACT_PART = 0.17
+#: In a rough cycle: the shares of an update, and of the residual after an ADI step. What inexact solves leave has full
+#: rank and widens the next cycle, so they get only this much of their part. Finite elements took least time with these.
+ROUGH_SOLUTION, ROUGH_RESIDUAL, ROUGH_INEXACT = 0.4, 0.3, 0.1
 
 
 @dataclass
@@ -42,8 +45,8 @@ class Account:
     trust: float = 1.0
     #: The sum of the paper's bounds on all truncations.
     worst_case: float = 0.0
-    #: That of one update. Work with only a few of them may give each more.
-    solution_share: float = SOLUTION
+    #: Whether this is one of a few rough cycles, each of which ends in the true residual.
+    is_rough: bool = False
 
     @property
     def lost(self) -> float:
@@ -74,7 +77,11 @@ class Account:
     def solution_tol(self) -> float:
         if self.fixed is not None:
             return self.fixed
-        return self.solution_share * self.tol * self.trust / self.weight if self.weight else 0.0
+        return (
+            (ROUGH_SOLUTION if self.is_rough else SOLUTION) * self.tol * self.trust / self.weight
+            if self.weight
+            else 0.0
+        )
 
     def update_tol(self, share: float) -> float:
         """For each of an update's two truncations, of its core and of the sum.
@@ -101,6 +108,7 @@ class Account:
     def take_for_inexact_step(self) -> float:
         """What the inexact solves of one ADI step may add to the residual. It counts as spent."""
         gap = max(INEXACT_PART * self.left, RESIDUAL_LEAST * self.tol) * self.trust
+        gap *= ROUGH_INEXACT if self.is_rough else 1.0
         self.spent, self.worst_case = math.hypot(self.spent, gap), self.worst_case + 4 * gap
         return gap
 
