@@ -1,9 +1,11 @@
-"""Differential equations of many kinds, against the Hamiltonian's exponential:  horizons.py FIRST_SEED LAST_SEED
+"""Solve seeded differential equations of many kinds, and compare each with the exponential of its Hamiltonian.
 
-It prints each case that did not converge, or whose error or gain is worse than it says, and counts them.
+Usage: python scripts/campaigns/horizons.py [--first SEED] [--count N]
+
+It fails if one does not converge, or if its error or its gain is worse than it says.
 """
 
-import sys
+import argparse
 import time
 
 import numpy as np
@@ -84,8 +86,13 @@ def trial(seed):
 
 
 if __name__ == "__main__":
-    seeds, faults = range(*map(int, sys.argv[1:3])), 0
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--first", type=int, default=0)
+    parser.add_argument("--count", type=int, default=200)
+    args = parser.parse_args()
+    seeds, faults = range(args.first, args.first + args.count), 0
     for fault in filter(None, map(trial, seeds)):
         faults += 1
         print(fault, flush=True)
-    print(f"{faults} of {len(seeds)} cases")
+    print(f"{faults} faults in {len(seeds)} cases")
+    raise SystemExit(bool(faults))

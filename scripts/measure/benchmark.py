@@ -285,6 +285,28 @@ def control(args: argparse.Namespace) -> None:
     show("Riccati and Stein equations", rows)
 
 
+def terms(args: argparse.Namespace) -> None:
+    cases = [(f"rail {args.bilinear} {weight}", 1) for weight in (0, 700) if args.bilinear]
+    reactions = ("smooth 0", "smooth 10", "smooth 1e3", "smooth 1e6", "wavy 1e3", "wavy 1e5", "jump 1e2", "jump 1e4")
+    cases += [(f"reaction {case}", 1) for case in reactions]
+    cases += [(f"boundary 64 {case}", 2) for case in ("heaters 0", "heaters 0.1", "heaters 0.24", "faces 0.2")]
+    further("Equations with terms", cases, args.repeats)
+
+
+def horizon(args: argparse.Namespace) -> None:
+    cases = [(f"horizon {args.rail} {ends}", 1) for ends in ("", "0.05 1e6") if args.rail]
+    further("Regulators over a horizon", cases + [(f"horizon 46 {ends}", 2) for ends in ("", "1e-5 10")], args.repeats)
+
+
+def further(title: str, cases: list[tuple[str, int]], repeats: int) -> None:
+    jobs = {case: lambda c=case, P=ranks: measure(HERE / "further.py", *c.split(), ranks=P) for case, ranks in cases}
+    rows = [
+        {"case": case} | outcome(run) | {name: run[name] for name in ("error", "from_algebraic") if name in run}
+        for case, run in medians(jobs, repeats).items()
+    ]
+    show(title, rows)
+
+
 def matched(solver: str, problem: str) -> list[float]:
     """The peer's fastest setting that meets our true residual. Its own tolerance means something else."""
     passing = []
@@ -300,13 +322,14 @@ def matched(solver: str, problem: str) -> list[float]:
 
 def main() -> None:
     every = large, sylvester, peers, reduction, heat, structure, ports, systems, choice, order, threads, scaling
-    suites = {suite.__name__: suite for suite in (*every, control, unstable)}
+    suites = {suite.__name__: suite for suite in (*every, control, unstable, terms, horizon)}
     parser = argparse.ArgumentParser("scripts/benchmark")
     parser.add_argument("suites", nargs="*", default=list(suites))
     parser.add_argument("--repeats", type=int, default=3)
     parser.add_argument("--n", type=int, default=80)
     parser.add_argument("--heat", type=int, default=100)
     parser.add_argument("--rail")
+    parser.add_argument("--bilinear")
     parser.add_argument("--system", action="append", default=[])
     args = parser.parse_args()
     if unknown := set(args.suites) - suites.keys():
