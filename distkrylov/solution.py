@@ -67,8 +67,8 @@ class Solution(Generic[Factor]):
     resumed_from, checkpointed
         The iteration of the checkpoint that the solve continued, and whether it left one.
     equation
-        The kind: "sylvester", "lyapunov", "stein", "riccati" or "discrete-riccati". Empty in a `Solution` that was put
-        together by hand.
+        The kind: "sylvester", "lyapunov", "stein", "riccati" or "discrete-riccati", or a `Trajectory`'s
+        "differential-lyapunov" or "differential-riccati". Empty in a `Solution` that was put together by hand.
     feedback, feedback_error
         Of a Riccati equation: the m×n gain K, or a `BV` of K*; and the relative error of its worst row, which is None
         if the solve ended before that was checked.

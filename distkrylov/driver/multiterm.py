@@ -12,6 +12,7 @@ from __future__ import annotations
 
 import math
 import time
+from collections.abc import Sequence
 from contextlib import ExitStack
 from dataclasses import replace
 
@@ -56,13 +57,14 @@ class Multiterm(Refinement):
         run.iterate.account.is_rough = True
         super().__init__(run)
         self._residuals, self._ranks = list[float](), list[int]()
+        self._earlier: list[np.ndarray] = []
         #: The stop of a method, which another one might not meet.
         self._failure: Stop | None = None
 
-    def certify(self, improves: bool = False) -> float:
+    def certify(self, improves: bool = False, earlier: Sequence[np.ndarray] = ()) -> float:
         if hasattr(self, "certificate"):
             self.certificate.drop_products()
-        self.certificate = WholeResidual(self.whole, self.run.iterate, self.tol if improves else None)
+        self.certificate = WholeResidual(self.whole, self.run.iterate, self.tol if improves else None, earlier)
         return self.certificate.residual_of(self.wanted_columns)
 
     def conclude(self, trims: bool = True) -> float:
@@ -121,7 +123,10 @@ class Multiterm(Refinement):
         run, started = self.run, time.monotonic()
         run.iterate.drop_residual()
         return_freed_memory()
-        residual = self.certify(improves=True)
+        earlier = list(self._earlier)
+        self._remember()
+        residual = self.certify(True, earlier)
+        self._remember()
         if self._at_rounding(residual):  # where it counts that the factors were rounded after their products were taken
             residual = self.certify()
         self._residuals.append(residual)
@@ -129,6 +134,13 @@ class Multiterm(Refinement):
         run.record_estimate(residual)
         run.clock.update_seconds = max(run.clock.update_seconds, time.monotonic() - started)
         return residual
+
+    def _remember(self) -> None:
+        """Once X has as many columns as a side has rows, a sum can only mix Z into the other factor. So keep those."""
+        solution, sizes = self.run.iterate.solution, [layout.size for layout in self.whole.layouts]
+        if solution.rank == min(sizes) < max(sizes):
+            self._earlier.append(solution.factors[sizes.index(max(sizes))].copy(order="F"))
+            self._earlier = self._earlier[-max(2, WIDEST // solution.rank) :]
 
     def _obstacle(self) -> Stop | None:
         """What speaks against another cycle."""

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from operator import add
 
 import numpy as np
 import scipy.linalg as la
 
 from ..linalg.compress import LowRank
+from ..linalg.gram_schmidt import Basis
 from ..linalg.small_terms import SmallSide, solve_with_terms
 from ..linalg.symmetry import Truncation
 from ..linalg.tall import EPS, accumulate, adjoint, combine, inner
@@ -26,22 +28,30 @@ PROJECTED_SHARE, SPARED = 0.1, 0.2
 class WholeResidual(Certificate):
     """The residual's factor is [A L, E L, C] and then each term's product with L, which gives it for any core.
 
-    With a `tol`, the solution first gets a better core, from the whole equation's projection on its factors.
-    Collective.
+    With a `tol`, the solution first gets a better core, from the whole equation's projection on its factors. The
+    longer factor is joined by any `earlier` blocks. Collective.
     """
 
-    def __init__(self, problem: Problem, iterate: Iterate, tol: float | None = None) -> None:
+    def __init__(
+        self, problem: Problem, iterate: Iterate, tol: float | None = None, earlier: Sequence[np.ndarray] = ()
+    ) -> None:
         self.problem, self.iterate, solution = problem, iterate, iterate.solution
         solution.polish()
-        self._core = problem.equation.whole_residual_core(solution.factors)
+        self._core, bases = problem.equation.whole_residual_core(solution.factors), solution.factors
+        if earlier and tol and solution.rank:
+            size, side = max((layout.size, side) for side, layout in enumerate(problem.layouts))
+            basis = Basis(problem.group, np.asfortranarray(np.hstack([bases[side], *earlier])))
+            basis.trust(solution.rank)
+            basis.extend(basis.spare().shape[1], max_rank=size - solution.rank)
+            bases[side] = basis.columns[:, : basis.size]
         with phase("verification"):
-            self._products = [_Products(problem, side, X) for side, X in enumerate(solution.factors)]
+            self._products = [_Products(problem, side, X) for side, X in enumerate(bases)]
             self._triangles = tuple(products.triangle() for products in self._products)
         #: The present factors, in those that the products were taken of.
         self._rotations = [np.eye(solution.rank)] * len(problem.sides)
         if tol and solution.rank:
             with phase("projected"):
-                self._improve(tol)
+                self._improve(bases, tol)
         self.values = solution.values
         with phase("verification"):
             self.residual, _ = problem.group.decide(lambda: self._measure([None]))
@@ -68,14 +78,14 @@ class WholeResidual(Certificate):
     def drop_products(self) -> None:
         self._products = []
 
-    def _improve(self, tol: float) -> None:
+    def _improve(self, bases: list[np.ndarray], tol: float) -> None:
         problem, solution = self.problem, self.iterate.solution
-        projections = [products.projection(X) for products, X in zip(self._products, solution.factors, strict=True)]
+        projections = [products.projection(V) for products, V in zip(self._products, bases, strict=True)]
         kept = problem.group.decide(lambda: self._best_core(projections, tol))
         self._rotations = kept.vectors
-        for products, X, U in zip(self._products, solution.factors, kept.vectors, strict=True):
+        for products, V, X, U in zip(self._products, bases, solution.factors, kept.vectors, strict=True):
             products.keep_apart_from(X)
-            combine([X], U, X[:, : U.shape[1]])
+            combine([V], U, X[:, : U.shape[1]])
         solution.core = np.diag(kept.values)
 
     def _best_core(self, projections: list[np.ndarray], tol: float) -> Truncation:
@@ -83,7 +93,8 @@ class WholeResidual(Certificate):
 
         So it goes only as far towards that one as lowers the residual.
         """
-        Y, form = self.iterate.solution.core, self.problem.form
+        form, rank = self.problem.form, self.iterate.solution.rank
+        Y = np.pad(self.iterate.solution.core, [(0, len(projections[side]) - rank) for side in (0, -1)])
         aim = max(GAIN * self.iterate.account.tol, tol / 2)
         G, residual = self._times(projections, Y, constant=True), self._times(self._triangles, Y, constant=True)
         sides = [SmallSide(A, E, terms) for A, E, _, *terms in map(self._blocks, projections)]
@@ -94,7 +105,7 @@ class WholeResidual(Certificate):
             length = -np.vdot(change, residual).real / np.vdot(change, change).real
         if np.isfinite(length):
             Y, residual = Y + length * step, residual + length * change
-        whole = form.truncate(Y, self.iterate.account.fixed or 0.0, noise=EPS / 8 * float(abs(Y).max()))
+        whole = form.truncate(Y, self.iterate.account.fixed or 0.0, noise=EPS / 8 * float(abs(Y).max()), max_rank=rank)
         self._triangles = tuple(map(self._rotated, self._triangles, whole.vectors))
         needed = self._needed(whole.values, SPARED * max(min(aim, GAIN * form.size(residual)), tol))
         self._triangles = tuple(self._rotated(R, np.eye(len(whole.values))[:, needed]) for R in self._triangles)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
@@ -17,6 +18,8 @@ from .tall import EPS, adjoint, hermitian_part
 MOST_STEPS, MOST_WORK = 1000, 2e10
 #: Those between the restarts of GMRES. Each costs about as much as so many of CG.
 GMRES_STEPS, GMRES_COST = 40, 6
+#: The Kronecker form, which needs no definiteness, takes a few hundredths of a second on so many.
+MOST_UNKNOWNS = 700
 
 
 @dataclass
@@ -28,14 +31,13 @@ class SmallSide:
     terms: list[np.ndarray]
 
 
-def applied(sides: list[SmallSide], Y: np.ndarray) -> np.ndarray:
-    left, right = sides[0], sides[-1]
-    pairs = zip([left.A, left.E, *left.terms], [right.E, right.A, *right.terms], strict=True)
-    return sum((L @ Y @ adjoint(R) for L, R in pairs), np.zeros_like(Y))
-
-
 def solve_with_terms(sides: list[SmallSide], G: np.ndarray, gain: float) -> np.ndarray:
     """The Y that leaves about `gain` of G, or the last one that it has tried. One side stands for both."""
+    if G.size <= MOST_UNKNOWNS:
+        left, right = sides[0], sides[-1]
+        pairs = zip([left.A, left.E, *left.terms], [right.E, right.A, *right.terms], strict=True)
+        with suppress(la.LinAlgError):
+            return np.linalg.solve(sum(np.kron(L, R.conj()) for L, R in pairs), -G.ravel()).reshape(G.shape)
     frames = [_frame(side) for side in sides]
     (P, Q, H), (S, T, K) = frames[0], frames[-1]
     terms = [(P @ L @ Q, adjoint(S @ R @ T)) for L, R in zip(sides[0].terms, sides[-1].terms, strict=True)]

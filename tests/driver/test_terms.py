@@ -88,6 +88,17 @@ def test_terms_that_dominate_a_definite_equation(kind):
     assert x.rank < 40
 
 
+@pytest.mark.parametrize("is_left", [False, True])
+def test_terms_that_dominate_beside_a_side_of_few_rows(comm, is_left):
+    need_direct_solver(comm)
+    sides = [
+        (n**2 * second_difference(n), sp.diags(1.1 + np.sin(np.linspace(0, 7, n))), np.ones((n, 1))) for n in (3, 90)
+    ]
+    (A, L, C), (B, R, D) = sides if is_left else sides[::-1]
+    x = solve_sylvester(A, B, C, D, terms=[(-1e4 * L, R)], method="adi", comm=comm)
+    assert residual([(A, np.eye(len(D))), (np.eye(len(C)), B), (-1e4 * L, R)], C @ D.T, x.to_dense()) <= 1e-6
+
+
 def plate(m=24):
     """Its slowest rate, and a load."""
     A = sp.kronsum(second_difference(m), second_difference(m)).tocsr()

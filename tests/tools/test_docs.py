@@ -64,6 +64,11 @@ def test_constraints():
     assert not run_example("docs/constraints.md", 0)
 
 
+@pytest.mark.parametrize("page", ["docs/terms.md", "docs/time.md"])
+def test_terms_and_time(page):
+    assert run_example(page, 0)
+
+
 def test_structures():
     assert not run_example("docs/structures.md", 0)
 
