@@ -47,11 +47,7 @@ class Growth(ExitStack):
         self._options, self._choices = options, auto.inner_solvers("adi", [self.side], sizes, options, run.budget)
         self._choose()
         self.enter_context(keeping_solvers(self.side, run.budget.free))
-        tests = None
-        if isinstance(pencil := self.side.pencil, SecondOrder):
-            tests = partial(
-                pencil.energy_tests, rate=1 / end, solve=partial(self._solve, complex(-1 / end), run.options.tol)
-            )
+        tests = self._energy_tests if isinstance(self.side.pencil, SecondOrder) else None
         self.space = self.enter_context(Space(self.side, *blocks, tests))
 
     @property
@@ -100,19 +96,26 @@ class Growth(ExitStack):
     def _solve(self, shift: complex, tol: float, load: np.ndarray) -> np.ndarray:
         self.side.stats.inner_solves += 1
         while True:
+            options = replace(self.options, inner_tol=self.options.inner_tol or tol)
             try:
-                options = replace(self.options, inner_tol=self.options.inner_tol or tol)
                 inverse = Inverse.kept_or_new(self.side, options, shift)
-                try:
-                    with self.side.layout.allocate(self._scratch) as scratch:
-                        return inverse.solve(load, Effort(scratch.array))
-                finally:
-                    inverse.put_away()
+                with self.side.layout.allocate(self._scratch) as scratch:
+                    X = inverse.solve(load, Effort(scratch.array))
+                inverse.put_away()
+                return X
             except Stop as failure:
                 if failure.reason is not Reason.INNER_SOLVE or not self._choices:
                     raise
                 self.run.journal.note(f"with the shift {shift:.3g}, {failure.advice}. Another inner solver takes over")
                 self._choose()
+
+    def _energy_tests(self, V: np.ndarray) -> np.ndarray:
+        pencil = self.side.pencil
+        assert isinstance(pencil, SecondOrder)
+        try:
+            return pencil.energy_tests(V, 1 / self.end, partial(self._solve, complex(-1 / self.end), self.options.tol))
+        except Stop:  # the next solve will end the work, and until then any T gives a projection
+            return V
 
     def _choose(self) -> None:
         side, choice, budget = self.side, self._choices.pop(0), self.run.budget

@@ -6,6 +6,7 @@ import math
 from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -48,19 +49,23 @@ class Look:
         images, C, products = np.hsplit(triangle, [size, triangle.shape[1] - size])
         self._mass, self._leak, self._constant = images[:size], products - images @ small.H, sandwich([C], horizon.S)
         self._defect = self._constant - sandwich([images @ small.c], horizon.S)
-        #: They end where X escapes, and the residual is then infinite.
+        #: They end where X escapes.
         self.cores = _until_escape(self.flow.at_halvings(self.start, horizon.halvings))
         self.escapes = len(self.cores) <= min(horizon.halvings, self.flow.levels)
-        self.residual = math.inf if self.escapes else float(self.residuals(self.cores).max())
+
+    @cached_property
+    def residual(self) -> float:
+        return math.inf if self.escapes else float(self.residuals(self.cores).max())
 
     def at_all_times(self) -> list[np.ndarray]:
         return _until_escape(self.flow.at(self.start, self.horizon.times))
 
-    def shaken(self) -> Look:
-        """The same with other rounding errors, a few times as large."""
+    def rounding(self) -> tuple[float, float]:
+        """The `changes` from a few rounding errors in H. A smaller space has the same ones, so it cannot show them."""
         H = self.small.H
-        noise = probe_vector(0, H.size, seed=29).reshape(H.shape) + np.eye(len(H))
-        return Look(replace(self.small, H=H + 8 * EPS * abs(H).max() * noise), self.horizon, self._triangles)
+        noise = probe_vector(0, H.size, seed=29).reshape(H.shape) / len(H) ** 0.5 + np.eye(len(H))
+        shaken = replace(self.small, H=H + 4 * EPS * abs(H).max() * noise)
+        return self.changes(Look(shaken, self.horizon, self._triangles))
 
     def residuals(self, cores: list[np.ndarray]) -> np.ndarray:
         """Relative to the constant term, or to the largest E X' E* so far.

@@ -50,6 +50,7 @@ class Verdict:
     residual: float = math.inf
     error: float = math.inf
     feedback_error: float = math.inf
+    is_rounding: bool = False
 
     @property
     def worst(self) -> float:
@@ -130,7 +131,7 @@ class _Projection:
                 if self.verdict.worst <= self.tol and self._finish():
                     return None
                 due = min(due, sweep.worst / LOOK_GAIN)
-                misses += [self.verdict.worst] * (sweep.worst < self.tol or self.verdict.worst < EPS**0.5)
+                misses += [self.verdict.worst] * (sweep.worst < self.tol or self.verdict.is_rounding)
                 if len(misses) > PATIENCE and not min(misses[-PATIENCE:]) < min(misses[:-PATIENCE]) / 2:
                     return None if self._finish() else self._at_its_limit()
             self.run.record_estimate(min(self.verdict.worst, max(sweep.worst, self.tol)))
@@ -195,7 +196,7 @@ class _Projection:
         )
 
     def _judge(self, small: Projected, against: int) -> None:
-        """Compare with the space of so many columns. Against itself, that shows the effect of rounding."""
+        """Compare with the space of so many columns. One that cannot grow is compared with itself."""
         started, size, cached = time.monotonic(), len(small.H), against == self._looked_at
         other = None if cached or against == size else (self.space.projected(against), self.space.triangles(against))
         triangles = self.space.triangles(size)
@@ -203,29 +204,35 @@ class _Projection:
         def judge() -> Verdict:
             look = Look(small, self.horizon, triangles)
             earlier = Look(other[0], self.horizon, other[1]) if other else self._look if 0 < against < size else None
-            earlier = look.shaken() if against == size else earlier
+            earlier = look if against == size else earlier
             self._look = look
             if not earlier:
                 return Verdict(look.residual)
             # If the residual has hardly fallen, most of the error is still to come.
             rate = min(look.residual / earlier.residual, 0.9) if 0 < earlier.residual < math.inf else 0.0
-            caution = max(1.0, rate / (1 - rate)) if against < size else 1.0
-            return Verdict(look.residual, *(caution * change for change in look.changes(earlier)))
+            caution = max(1.0, rate / (1 - rate))
+            error, feedback_error = (caution * change for change in look.changes(earlier))
+            return Verdict(look.residual, error, feedback_error, rate > 0.5 and error < 10 * look.rounding()[0] < 1)
 
         with phase("integration"):
             self.verdict, self._looked_at = self.group.decide(judge), size
         self.run.clock.update_seconds = (2 + len(self.horizon.times) / 20) * (time.monotonic() - started)
 
     def _finish(self) -> bool:
-        """Integrate to all times. Returns whether the tolerance is met at each."""
+        """Integrate to all times, and add the effect of rounding. Returns whether the tolerance is met."""
 
-        def residual() -> float:
-            self._cores = self._look.at_all_times()
-            self._residuals = self._look.residuals(self._cores)
-            return float(self._residuals.max()) if len(self._cores) == len(self.horizon.times) else math.inf
+        def verdict() -> Verdict:
+            look, found = self._look, self.verdict
+            self._cores = look.at_all_times()
+            self._residuals = look.residuals(self._cores)
+            residual = float(self._residuals.max()) if len(self._cores) == len(self.horizon.times) else math.inf
+            error, feedback_error = (
+                np.hypot((found.error, found.feedback_error), look.rounding()) + len(look.start) * EPS
+            )
+            return Verdict(residual, float(error), float(feedback_error))
 
         with phase("integration"):
-            self.verdict.residual = self.group.decide(residual)
+            self.verdict = self.group.decide(verdict)
         return max(self.verdict.residual, self.verdict.error) <= self.tol
 
     def _at_its_limit(self) -> Stop:

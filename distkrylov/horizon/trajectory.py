@@ -13,6 +13,7 @@ from ..backends.caller_factors import Factor, opened, times
 from ..errors import InputError
 from ..linalg.symmetry import Form
 from ..linalg.tall import EPS, adjoint
+from ..records import History, Reason, Stats  # noqa: F401 (tools look the inherited fields' types up here)
 from ..runtime.options import checked_number
 from ..solution import Solution
 from ..store.folder import Arrays, on_rank_zero

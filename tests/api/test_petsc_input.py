@@ -305,8 +305,8 @@ def test_an_assembled_matrix_of_another_type_is_factored(make, world, kind):
 @pytest.mark.parametrize("kind", ["aij", TransposeShell])
 def test_terms(make, kind):
     A, B, L, R, C = stable(12), stable(7), mass(12) / 9, mass(7), random_block(19, 1)
-    terms = [(make("aij", L, "uneven"), make(kind, R))]
-    with solve_sylvester(make("aij", A, "uneven"), make("aij", B), C[:12], C[12:], terms=terms, **TIGHT) as x:
+    terms = [(make("aij", L, "last"), make(kind, R))]
+    with solve_sylvester(make("aij", A, "last"), make("aij", B), C[:12], C[12:], terms=terms, **TIGHT) as x:
         X = x.to_dense()
     assert la.norm(A @ X + X @ B + L @ X @ R + C[:12] @ C[12:].T) <= 1e-9 * la.norm(C[:12] @ C[12:].T)
 
