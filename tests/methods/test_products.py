@@ -43,8 +43,8 @@ def test_a_sketch_keeps_angles_and_does_not_depend_on_the_split(backend, dtype):
 
 @pytest.mark.parametrize("with_mass", [False, True])
 def test_two_pass_takes_the_steps_of_full_arnoldi_in_less_memory(comm, dtype, with_mass, narrow_start):
-    if with_mass and comm is not None and comm.size > 2:
-        pytest.skip("its thousand solves with E are slow on crowded cores, and two ranks take the same path")
+    if with_mass and comm is not None and comm.size > 1:
+        pytest.skip("its thousand solves with E are slow on several ranks, and one takes the same path")
     A, C = swirl(40, 0.3, dtype), random_block(1600, 1, dtype)
     E = sp.diags(np.linspace(1, 1.5, 1600), format="csr") if with_mass else None
     x, full = (solve_lyapunov(A, C, E=E, method=m, mem_max=600, comm=comm) for m in ("two-pass", "sksm"))

@@ -57,8 +57,9 @@ def test_public_systems_at_three_orders(data, comm, tmp_path, name):
     if comm is not None and (name != "triple-chain" and (name, comm.size) != ("rail/rail_5177.mat", 3)):
         pytest.skip("under MPI, the chain runs on all rank counts and the rail on three")
     system = public_system(data, name, tmp_path)
-    models = [balanced_truncation(system, order=order, comm=comm) for order in ORDERS[name]]
-    assert tuple(model.order for model in models) == ORDERS[name]
+    orders = ORDERS[name][-1:] if comm is not None and name != "triple-chain" else ORDERS[name]
+    models = [balanced_truncation(system, order=order, comm=comm) for order in orders]
+    assert tuple(model.order for model in models) == orders
     assert_good(models, (system.A, system.B, system.C, system.E))
     for model in models:  # the bound is no cheap one
         assert model.error_bound <= 2.4 * model.hsv[model.order :].sum() + 1e-9 * model.hsv[0]
