@@ -67,6 +67,11 @@ class Look:
         shaken = replace(self.small, H=H + 4 * EPS * abs(H).max() * noise)
         return self.changes(Look(shaken, self.horizon, self._triangles))
 
+    def refitted(self) -> Look:
+        """On the whole space every projection is exact, so one by least squares shows what this one has lost."""
+        H = self.small.H + np.linalg.lstsq(self._mass, self._leak[: len(self._mass)], rcond=None)[0]
+        return Look(replace(self.small, H=H), self.horizon, self._triangles)
+
     def residuals(self, cores: list[np.ndarray]) -> np.ndarray:
         """Relative to the constant term, or to the largest E X' E* so far.
 

@@ -204,7 +204,8 @@ class _Projection:
         def judge() -> Verdict:
             look = Look(small, self.horizon, triangles)
             earlier = Look(other[0], self.horizon, other[1]) if other else self._look if 0 < against < size else None
-            earlier = look if against == size else earlier
+            if against == size:
+                earlier = look.refitted() if size == self.space.side.layout.size else look
             self._look = look
             if not earlier:
                 return Verdict(look.residual)
