@@ -5,7 +5,6 @@ from __future__ import annotations
 from bisect import bisect_left
 from collections.abc import Sequence
 from functools import partial
-from operator import add
 
 import numpy as np
 import scipy.sparse as sp
@@ -81,7 +80,7 @@ class Certificate:
         """And, if it comes from a Gram matrix, how much that blurs each column."""
         group, (product, X, C) = self.problem.group, self._factor(index)
         if self.problem.layouts[index].size <= 2 * X.shape[1] + C.shape[1]:  # the rows are less than their triangle
-            return np.vstack(group.fold([np.hstack([product, X, C])], add)), None
+            return self.problem.layouts[index].collect(np.hstack([product, X, C])), None
         if self.problem.sides[index].E or not X.shape[1]:
             return tsqr(group, [product, X, C]), None
         # X is orthonormal, and most terms cancel in its span. For the rest, a Gram matrix is 4 times as fast as TSQR.

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from operator import add
 
 import numpy as np
 import scipy.linalg as la
@@ -108,7 +107,7 @@ class WholeResidual(Certificate):
         whole = form.truncate(Y, self.iterate.account.fixed or 0.0, noise=EPS / 8 * float(abs(Y).max()), max_rank=rank)
         self._triangles = tuple(map(self._rotated, self._triangles, whole.vectors))
         needed = self._needed(whole.values, SPARED * max(min(aim, GAIN * form.size(residual)), tol))
-        self._triangles = tuple(self._rotated(R, np.eye(len(whole.values))[:, needed]) for R in self._triangles)
+        self._triangles = tuple(self._selected(R, needed) for R in self._triangles)
         return Truncation([U[:, needed] for U in whole.vectors], whole.values[needed], 0.0)
 
     def _needed(self, values: np.ndarray, allowed: float) -> np.ndarray:
@@ -135,6 +134,9 @@ class WholeResidual(Certificate):
     def _rotated(self, triangle: np.ndarray, U: np.ndarray) -> np.ndarray:
         return np.hstack([M if i == 2 else M @ U for i, M in enumerate(self._blocks(triangle))])
 
+    def _selected(self, triangle: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        return np.hstack([M if i == 2 else M[:, columns] for i, M in enumerate(self._blocks(triangle))])
+
     def _unrotated(self, coefficients: np.ndarray, U: np.ndarray) -> np.ndarray:
         return np.vstack([M if i == 2 else U @ M for i, M in enumerate(self._blocks(coefficients, axis=0))])
 
@@ -151,17 +153,17 @@ class _Products:
         self._rows = np.flatnonzero(support) if self._is_sparse else slice(None)
         self._whole = [side.A.times(X), side.times_mass(X), equation.factors[index]]
         self._terms = [term.times(index, X, self._rows) for term in equation.terms]
-        self._size = side.layout.size
+        self._layout = side.layout
         side.stats.check_matvecs += X.shape[1]
 
     def triangle(self) -> np.ndarray:
         """On rank 0, a small matrix whose columns have the lengths and angles of the factor's."""
         if not self._is_sparse:
-            return self._reduced([*self._whole, *self._terms], self._size)
+            return self._reduced([*self._whole, *self._terms], self._layout.size)
         shared = [np.asfortranarray(M[self._rows]) for M in self._whole]
         for M in self._whole:  # for a moment, so that the other rows need no copy
             M[self._rows] = 0
-        rest = self._reduced(self._whole, self._size)
+        rest = self._reduced(self._whole, self._layout.size)
         for M, rows in zip(self._whole, shared, strict=True):
             M[self._rows] = rows
         own = self._reduced([*shared, *self._terms], self._height)
@@ -188,4 +190,4 @@ class _Products:
     def _reduced(self, blocks: list[np.ndarray], height: int) -> np.ndarray:
         if height > sum(M.shape[1] for M in blocks):
             return tsqr(self.group, blocks)
-        return np.vstack(self.group.fold([np.hstack(blocks)], add))  # the rows are less than their triangle
+        return self._layout.collect(np.hstack(blocks))  # the rows are less than their triangle

@@ -96,7 +96,7 @@ class Growth(ExitStack):
     def _solve(self, shift: complex, tol: float, load: np.ndarray) -> np.ndarray:
         self.side.stats.inner_solves += 1
         while True:
-            options = replace(self.options, inner_tol=self.options.inner_tol or tol)
+            options, inverse = replace(self.options, inner_tol=self.options.inner_tol or tol), None
             try:
                 inverse = Inverse.kept_or_new(self.side, options, shift)
                 with self.side.layout.allocate(self._scratch) as scratch:
@@ -104,6 +104,8 @@ class Growth(ExitStack):
                 inverse.put_away()
                 return X
             except Stop as failure:
+                if inverse:
+                    inverse.free()
                 if failure.reason is not Reason.INNER_SOLVE or not self._choices:
                     raise
                 self.run.journal.note(f"with the shift {shift:.3g}, {failure.advice}. Another inner solver takes over")

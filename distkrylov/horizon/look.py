@@ -60,6 +60,7 @@ class Look:
     def at_all_times(self) -> list[np.ndarray]:
         return _until_escape(self.flow.at(self.start, self.horizon.times))
 
+    @cached_property
     def rounding(self) -> tuple[float, float]:
         """The `changes` from a few rounding errors in H. A smaller space has the same ones, so it cannot show them."""
         H = self.small.H

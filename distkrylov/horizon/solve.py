@@ -213,7 +213,7 @@ class _Projection:
             rate = min(look.residual / earlier.residual, 0.9) if 0 < earlier.residual < math.inf else 0.0
             caution = max(1.0, rate / (1 - rate))
             error, feedback_error = (caution * change for change in look.changes(earlier))
-            return Verdict(look.residual, error, feedback_error, rate > 0.5 and error < 10 * look.rounding()[0] < 1)
+            return Verdict(look.residual, error, feedback_error, rate > 0.5 and error < 10 * look.rounding[0] < 1)
 
         with phase("integration"):
             self.verdict, self._looked_at = self.group.decide(judge), size
@@ -227,9 +227,7 @@ class _Projection:
             self._cores = look.at_all_times()
             self._residuals = look.residuals(self._cores)
             residual = float(self._residuals.max()) if len(self._cores) == len(self.horizon.times) else math.inf
-            error, feedback_error = (
-                np.hypot((found.error, found.feedback_error), look.rounding()) + len(look.start) * EPS
-            )
+            error, feedback_error = np.hypot((found.error, found.feedback_error), look.rounding) + len(look.start) * EPS
             return Verdict(residual, float(error), float(feedback_error))
 
         with phase("integration"):
